@@ -1,0 +1,1 @@
+"""Exact, fast Gibbs sampling of the CMB, its power spectrum and Galactic foregrounds."""

@@ -1,0 +1,1 @@
+"""Numba kernels of fastgibbs: arrays in, arrays out."""
