@@ -1,0 +1,253 @@
+"""The components of the sky: Gaussian fields, templates and pixel foregrounds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fastgibbs.arrays import Floats
+from fastgibbs.data.names import check_name
+from fastgibbs.errors import InputError
+from fastgibbs.model import arguments
+from fastgibbs.model.arguments import settle
+from fastgibbs.model.priors import Prior
+from fastgibbs.model.seds import SED
+
+Spectra = Floats | Mapping[str, Floats]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InverseGamma:
+    """A proper prior on a power spectrum, p(C) ~ C^(-dof/2 - 1) exp(-dof cl / 2C) for each multipole or bin.
+
+    It weighs as much as `dof` modes with power `cl`. Correlated spectra (TT, TE, EE) get the inverse Wishart with
+    `dof` degrees of freedom and the scale matrix `dof * cl`.
+    """
+
+    dof: float
+    cl: Spectra
+
+    def __post_init__(self) -> None:
+        dof = arguments.number(self.dof, "InverseGamma: dof")
+        if dof <= 0:
+            raise InputError(f"InverseGamma: dof must be positive, not {dof}.")
+        settle(self, dof=dof, cl=arguments.spectra(self.cl, "InverseGamma: cl"))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CMB:
+    """The CMB: a Gaussian, isotropic field with 2 <= l <= `lmax`, in the Stokes parameters that the data have.
+
+    Parameters
+    ----------
+    lmax
+        The highest multipole, at most three times the finest Nside.
+    cl
+        C_l in uK^2 from l = 0: a TT array, or a dict with "tt", "ee", "bb" and "te". It is the centre of the chains'
+        starting points, and the value of the multipoles that are not sampled. The default is LCDM.
+    sample_cl
+        True, False, or the multipoles to sample.
+    bins
+        Edges: bin i holds ``bins[i] <= l < bins[i + 1]`` and has one D_l. Other multipoles are sampled singly.
+    prior
+        The prior on the spectrum; flat by default, so that the posterior is the likelihood.
+    parity_odd
+        Also sample TB and EB.
+    """
+
+    name: ClassVar[str] = "cmb"
+    lmin: ClassVar[int] = 2
+
+    lmax: int
+    cl: Spectra | None = None
+    sample_cl: bool | Sequence[int] = True
+    bins: Sequence[int] | None = None
+    prior: InverseGamma | None = None
+    parity_odd: bool = False
+
+    def __post_init__(self) -> None:
+        _settle_spectrum(self, "CMB")
+        if self.cl is None and self.sample_cl is not True:
+            raise InputError("CMB: multipoles that are not sampled need their values. Pass cl=.")
+
+
+@dataclass(frozen=True, eq=False)
+class HarmonicForeground:
+    """A foreground whose amplitudes, in uK_RJ at the SED's reference frequency, are a_lm with a Gaussian prior.
+
+    It suits bands with different beams and Nside. The SED multiplies the beam-smoothed map in each band's pixels, so
+    its parameters should vary little across a beam. They are fixed, or sampled per region or for the whole sky.
+
+    Parameters
+    ----------
+    lmin, lmax
+        The range of multipoles.
+    cl, sample_cl, bins, prior
+        The spatial spectrum, as for `CMB`; l < 2 is never sampled. Without `cl`, the multipoles that are not
+        sampled get a deliberately broad spectrum, scaled to the data (see the documentation of the model).
+    stokes, share_parameters
+        As for `Foreground`.
+    """
+
+    parity_odd: ClassVar[bool] = False
+
+    name: str
+    _: KW_ONLY
+    sed: SED
+    lmax: int
+    lmin: int = 0
+    cl: Spectra | None = None
+    sample_cl: bool | Sequence[int] = False
+    bins: Sequence[int] | None = None
+    prior: InverseGamma | None = None
+    stokes: str | None = None
+    share_parameters: bool = False
+
+    def __post_init__(self) -> None:
+        what = _check_emitter(self, per_pixel=False)
+        settle(self, lmin=arguments.whole_number(self.lmin, f"{what}: lmin", least=0))
+        _settle_spectrum(self, what)
+
+
+@dataclass(frozen=True, eq=False)
+class Foreground:
+    """A foreground with a free amplitude in every pixel, in uK_RJ at the SED's reference frequency.
+
+    All bands must share one beam and Nside.
+
+    Parameters
+    ----------
+    stokes
+        "I", "QU" or "IQU"; by default all that the data have.
+    share_parameters
+        Give I the spectral parameters of Q and U. Otherwise those of Q and U are stored with the suffix "_pol".
+    """
+
+    name: str
+    _: KW_ONLY
+    sed: SED
+    stokes: str | None = None
+    share_parameters: bool = False
+
+    def __post_init__(self) -> None:
+        _check_emitter(self, per_pixel=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """A fixed map, already at the data's resolution, with a free amplitude.
+
+    Parameters
+    ----------
+    map
+        A RING map with one row for each letter of `stokes`, or a dict of them by band name if the bands' resolutions
+        differ.
+    sed
+        With it the map is in uK_RJ at the SED's reference frequency and has one amplitude. Without it each band has
+        an amplitude of its own, in uK_CMB per unit of the map.
+    bands
+        The bands that see the template; by default all.
+    """
+
+    share_parameters: ClassVar[bool] = True
+
+    name: str
+    map: Floats | Mapping[str, Floats]
+    _: KW_ONLY
+    sed: SED | None = None
+    bands: Sequence[str] | None = None
+    stokes: str = "I"
+
+    def __post_init__(self) -> None:
+        what = _check_emitter(self, per_pixel=False)
+        _settle_bands(self, what)
+        if isinstance(self.map, Mapping):
+            settle(self, map={band: self._checked(m, f"{what}, band {band!r}") for band, m in self.map.items()})
+        else:
+            settle(self, map=self._checked(self.map, what))
+
+    def _checked(self, values: Any, what: str) -> Floats:
+        values = np.ma.filled(values.astype(np.float64), np.nan) if np.ma.isMaskedArray(values) else values
+        values = arguments.array(values, f"{what}: the map")
+        if values.ndim == 0 or np.atleast_2d(values).shape[:-1] != (len(self.stokes),):
+            raise InputError(
+                f"{what}: a map of shape {values.shape} does not fit stokes={self.stokes!r}. "
+                'Pass one row for each Stokes parameter, with stokes="I", "QU" or "IQU".'
+            )
+        return values
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Monopole:
+    """A free temperature offset, in uK_CMB, in each of `bands` (by default all)."""
+
+    name: ClassVar[str] = "monopole"
+
+    bands: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        _settle_bands(self, "Monopole")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dipole:
+    """A free temperature dipole d . n, in uK_CMB along the map's x, y and z, in each of `bands` (by default all)."""
+
+    name: ClassVar[str] = "dipole"
+
+    bands: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        _settle_bands(self, "Dipole")
+
+
+Component = CMB | HarmonicForeground | Foreground | Template | Monopole | Dipole
+Emitter = HarmonicForeground | Foreground | Template
+
+
+def _settle_bands(component: Template | Monopole | Dipole, what: str) -> None:
+    if component.bands is not None:
+        settle(component, bands=arguments.names(component.bands, f"{what}: bands"))
+
+
+def _check_emitter(component: Emitter, *, per_pixel: bool) -> str:
+    """Check what foregrounds and templates have in common, and return how errors should call the component."""
+    check_name("component", component.name)
+    what = f"{type(component).__name__} {component.name!r}"
+    is_template = isinstance(component, Template)
+    if component.stokes not in ("I", "QU", "IQU") and (is_template or component.stokes is not None):
+        raise InputError(f'{what}: stokes must be "I", "QU" or "IQU", not {component.stokes!r}.')
+    if component.sed is None and is_template:
+        return what
+    if not isinstance(component.sed, SED):
+        raise InputError(f"{what}: sed must be an emission law such as PowerLaw(...), not {component.sed!r}.")
+    for name, value in component.sed.parameters.items():
+        if not per_pixel and isinstance(value, Prior) and isinstance(value.regions, str) and value.regions == "pixel":
+            raise InputError(
+                f"{what}: only a Foreground can sample {name} in every pixel. "
+                'Give its prior regions="sky", an Nside or a map of labels.'
+            )
+    return what
+
+
+def _settle_spectrum(field: CMB | HarmonicForeground, what: str) -> None:
+    lowest = max(field.lmin, 2)
+    lmax = arguments.whole_number(field.lmax, f"{what}: lmax", least=lowest)
+    settle(field, lmax=lmax, cl=None if field.cl is None else arguments.spectra(field.cl, f"{what}: cl"))
+    if isinstance(field.sample_cl, bool | np.bool_):
+        settle(field, sample_cl=bool(field.sample_cl))
+    else:
+        chosen = {arguments.whole_number(ell, f"{what}: sample_cl", least=lowest) for ell in np.ravel(field.sample_cl)}
+        if max(chosen, default=0) > lmax:
+            raise InputError(f"{what}: sample_cl names l = {max(chosen)}, above lmax = {lmax}.")
+        settle(field, sample_cl=tuple(sorted(chosen)))
+    if field.bins is not None:
+        edges = tuple(arguments.whole_number(edge, f"{what}: a bin edge", least=lowest) for edge in np.ravel(field.bins))
+        if len(edges) < 2 or np.any(np.diff(edges) <= 0) or edges[-1] > lmax + 1:
+            raise InputError(f"{what}: bins must be two or more rising edges up to lmax + 1 = {lmax + 1}, not {edges}.")
+        settle(field, bins=edges)
+    if field.prior is not None and not isinstance(field.prior, InverseGamma):
+        raise InputError(f"{what}: prior must be None (flat) or InverseGamma(...), not {field.prior!r}.")
+    if not field.sample_cl and (field.bins is not None or field.prior is not None):
+        raise InputError(f"{what}: bins and prior apply to a sampled spectrum. Pass sample_cl=True, or leave them out.")

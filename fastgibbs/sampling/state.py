@@ -1,0 +1,91 @@
+"""One point of a chain."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from fastgibbs.arrays import Floats
+from fastgibbs.model import Foreground
+from fastgibbs.solver.problem import Problem
+from fastgibbs.solver.system import System
+from fastgibbs.solver.view import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    """The a_lm and template amplitudes under one system, with what follows from them computed at most once."""
+
+    system: System
+    alm: Floats  # (row, coefficient), without any beam
+    free: Floats  # the template amplitudes that the constraints leave free
+
+    @property
+    def templates(self) -> Floats:
+        """All template amplitudes, in the order of `problem.templates.labels`."""
+        return self.system.problem.origin + self.system.problem.basis @ self.free
+
+    @cached_property
+    def signal(self) -> list[Floats]:
+        """The fields and templates in the bands of each patch."""
+        return [view.expand(self.alm, self.templates) for view in self.system.views]
+
+    @cached_property
+    def residuals(self) -> list[Floats]:
+        """The calibrated data minus `signal`: pixel foregrounds and noise."""
+        return [view.data - signal for view, signal in zip(self.system.views, self.signal, strict=True)]
+
+    @cached_property
+    def fits(self) -> list[Fit]:
+        """The best pixel amplitudes for the residuals."""
+        return [view.fit(residual) for view, residual in zip(self.system.views, self.residuals, strict=True)]
+
+    @cached_property
+    def gradient(self) -> tuple[Floats, Floats]:
+        """The gradient in `alm` and `free` of the log likelihood with the pixel amplitudes integrated out."""
+        return self.system.contract([fit.weighted for fit in self.fits])
+
+    def with_parameters(self, changes: Mapping[str, Floats]) -> "Sky":
+        """The same amplitudes under other non-linear parameters."""
+        problem = self.system.problem
+        sky = replace(self, system=System(problem, {**self.system.parameters, **changes}))
+        if not any(_moves_signal(problem, key) for key in changes):
+            for name in ("signal",) if "gain" in changes else ("signal", "residuals"):
+                if name in self.__dict__:
+                    sky.__dict__[name] = self.__dict__[name]
+        return sky
+
+
+def _moves_signal(problem: Problem, key: str) -> bool:
+    return not isinstance(problem.owners[key][0], Foreground) if key in problem.owners else key == "beam_modes"
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All parameters of the posterior.
+
+    Steps that integrate the pixel amplitudes out leave `amplitudes` stale; a scheme redraws them before it uses them.
+    """
+
+    sky: Sky
+    cl: Floats  # (ell, row, row)
+    amplitudes: tuple[Floats, ...]  # for each patch, (foreground, stokes, pixel)
+    tuning: Mapping[str, Floats] = field(default_factory=dict)  # what moves have learnt in the warm-up
+    stats: Mapping[str, float] = field(default_factory=dict)  # about the draw in progress
+
+    @property
+    def spectral(self) -> Mapping[str, Floats]:
+        """The non-linear parameters by key: the spectral ones, and any "gain", "noise_scale" and "beam_modes"."""
+        return self.sky.system.parameters
+
+    def with_parameters(self, changes: Mapping[str, Floats]) -> "State":
+        """The state with some non-linear parameters replaced."""
+        return replace(self, sky=self.sky.with_parameters(changes))
+
+    def with_stats(self, **stats: float) -> "State":
+        return replace(self, stats={**self.stats, **stats})
+
+    @cached_property
+    def noise_maps(self) -> list[Floats]:
+        """The calibrated data minus the whole model, for each patch."""
+        pieces = zip(self.sky.system.views, self.sky.residuals, self.amplitudes, strict=True)
+        return [r - view.foreground_maps(c) if len(c) else r for view, r, c in pieces]

@@ -1,0 +1,1 @@
+"""The linear system of the amplitudes, and how it is solved."""

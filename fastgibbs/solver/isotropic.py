@@ -1,0 +1,43 @@
+"""Matrices that act on the rows of a_lm, one for each multipole: shape (ell, row, row)."""
+
+from math import isqrt
+
+import numpy as np
+
+from fastgibbs.arrays import Floats
+from fastgibbs.sphere import sum_over_m
+from fastgibbs_kernels import harmonic
+
+
+def multiply(matrix: Floats, alm: Floats) -> Floats:
+    """Apply `matrix` (ell, out, row) to `alm` (row, coefficient)."""
+    return harmonic.multiply(np.ascontiguousarray(matrix), np.ascontiguousarray(alm))
+
+
+def _without_power(cl: Floats) -> Floats:
+    """Ones on the diagonal where a row has no power."""
+    return np.eye(cl.shape[-1]) * (cl == 0)
+
+
+def root(cl: Floats) -> Floats:
+    """The lower Cholesky factor of a spectrum; a row without power stays zero."""
+    filler = _without_power(cl)
+    return np.linalg.cholesky(cl + filler) - filler
+
+
+def inverse_root(cl: Floats) -> Floats:
+    """The inverse of `root` on the rows that have power, and zero on the others."""
+    filler = _without_power(cl)
+    lower = np.linalg.cholesky(cl + filler)
+    # Rows differ by many orders of magnitude; scaled to a unit diagonal they invert accurately.
+    diagonal = np.einsum("lii->li", lower)[:, :, None]
+    return np.tril(np.linalg.inv(lower / diagonal)) / diagonal.mT - filler
+
+
+def power(alm: Floats) -> Floats:
+    """The sky's own spectra, sigma_l = sum_m a_lm a_lm' / (2l + 1)."""
+    size = isqrt(alm.shape[1])
+    sigma = np.empty((size, len(alm), len(alm)))
+    for i, j in zip(*np.tril_indices(len(alm)), strict=True):
+        sigma[:, i, j] = sigma[:, j, i] = sum_over_m(alm[i] * alm[j])
+    return sigma / (2 * np.arange(size) + 1)[:, None, None]

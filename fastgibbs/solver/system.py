@@ -1,0 +1,83 @@
+"""The Gaussian system of the fields and templates, at given non-linear parameters.
+
+With U taking amplitudes to band maps and W the noise weighting, the precision is A = 1 + U' W U on the unknown
+[x, free template amplitudes], where a_lm = root_l x and the 1 acts on x alone.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from fastgibbs.arrays import Floats
+from fastgibbs.solver import isotropic
+from fastgibbs.solver.problem import Problem
+from fastgibbs.solver.view import View
+
+Operator = Callable[[Floats], Floats]
+# One array (band, stokes, pixel) for each patch.
+Maps = Sequence[Floats]
+
+
+class System:
+    """The views of all patches, and the operators made of them."""
+
+    def __init__(self, problem: Problem, parameters: Mapping[str, Floats]) -> None:
+        self.problem, self.parameters = problem, parameters
+        self.views = tuple(View(problem, patch, parameters) for patch in problem.patches)
+        self.alm_shape = (problem.rows, (problem.lmax + 1) ** 2)
+        self.harmonic_size = self.alm_shape[0] * self.alm_shape[1]
+        self.size = self.harmonic_size + problem.basis.shape[1]
+
+    def split(self, vector: Floats) -> tuple[Floats, Floats]:
+        """The harmonic part (row, coefficient) and the free template amplitudes of an unknown."""
+        return vector[: self.harmonic_size].reshape(self.alm_shape), vector[self.harmonic_size :]
+
+    @staticmethod
+    def join(harmonic: Floats, free: Floats) -> Floats:
+        """The inverse of `split`."""
+        return np.concatenate([harmonic.ravel(), free])
+
+    def expand(self, alm: Floats, free: Floats) -> list[Floats]:
+        """U: the change of the band maps for a change of the a_lm and the free template amplitudes."""
+        return [view.expand(alm, self.problem.basis @ free) for view in self.views]
+
+    def contract(self, maps: Maps) -> tuple[Floats, Floats]:
+        """U', the transpose of `expand`."""
+        (alm, templates), *others = (view.contract(m) for view, m in zip(self.views, maps, strict=True))
+        for more_alm, more_templates in others:
+            alm += more_alm
+            templates += more_templates
+        return alm, templates @ self.problem.basis
+
+    def weigh(self, maps: Maps) -> list[Floats]:
+        """W times the maps of every patch."""
+        return [view.weigh(m) for view, m in zip(self.views, maps, strict=True)]
+
+    def operator(self, root: Floats, weigh: Callable[[Maps], Maps] | None = None) -> Operator:
+        """Multiplication by A for the spectrum whose Cholesky factor is `root`; `weigh` replaces W."""
+
+        def apply(vector: Floats) -> Floats:
+            x, free = self.split(vector)
+            alm, free = self.contract((weigh or self.weigh)(self.expand(isotropic.multiply(root, x), free)))
+            return self.join(x + isotropic.multiply(root.mT, alm), free)
+
+        return apply
+
+    def template_precision(self) -> Floats:
+        """The block of A that belongs to the free template amplitudes."""
+        basis = self.problem.basis
+        block = np.zeros((basis.shape[1], basis.shape[1]))
+        for view in self.views:
+            for row, column in zip(block, basis.T, strict=True):
+                row += view.design.contract(view.weigh(view.design.expand(column).reshape(view.data.shape))) @ basis
+        return (block + block.T) / 2
+
+    def mean_precision(self) -> Floats:
+        """The data's precision on the a_lm if the weights were spread evenly over the sky, (ell, row, row)."""
+        result = np.zeros((self.problem.lmax + 1, self.problem.rows, self.problem.rows))
+        for view in self.views:
+            if view.channels:
+                weights = np.einsum("csdsp->cd", view.channel_weights()) / (4 * np.pi * view.patch.stokes)
+                transfers = np.array([channel.transfer for channel in view.channels])
+                result += np.einsum("clsi,clsj->lij", transfers, np.tensordot(weights, transfers, 1))
+        return result

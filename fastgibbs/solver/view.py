@@ -1,0 +1,191 @@
+"""One patch at given non-linear parameters: how amplitudes reach its bands, and how its bands are weighed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastgibbs.arrays import Floats
+from fastgibbs.solver import isotropic
+from fastgibbs.solver.fields import Field
+from fastgibbs.solver.patches import Patch
+from fastgibbs.solver.problem import Problem
+from fastgibbs.threads import in_slices
+from fastgibbs_kernels import weighting
+
+_NO_ROWS = np.empty((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One transform: the rows of a_lm go through `transfer` into a map, which enters each band times `factor`."""
+
+    transfer: Floats  # (ell, stokes, row)
+    factor: Floats  # (band, 1 or pixel)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Pixel amplitudes c, fitted or drawn, for maps m."""
+
+    amplitudes: Floats  # (foreground, stokes, pixel)
+    weighted: Floats  # N^-1 (m - G c), which is W m for the best fit
+    chi2: Floats  # (pixel,)
+
+
+class View:
+    """A patch in calibrated units: the data are divided by the gains, and the weights scaled to match.
+
+    Maps have the shape (band, stokes, pixel). W is the noise weighting with the pixel amplitudes eliminated.
+    """
+
+    def __init__(self, problem: Problem, patch: Patch, parameters: Mapping[str, Floats]) -> None:
+        self.problem, self.patch, self.parameters = problem, patch, parameters
+        self.transform = problem.transforms[patch]
+        self.data, self.weight = patch.data, patch.weight
+        self.noise_factor = np.ones((len(patch.bands), 1, 1))
+        if "noise_scale" in parameters:
+            self.noise_factor = parameters["noise_scale"][patch.band_numbers, None, None]
+        if "gain" in parameters:
+            gain = parameters["gain"][patch.band_numbers, None, None]
+            self.data, self.noise_factor = patch.data / gain, self.noise_factor / gain
+        if np.any(self.noise_factor != 1):
+            self.weight = patch.weight / self.noise_factor[..., None] ** 2
+        self.design = problem.design(patch, parameters)
+
+    @cached_property
+    def mixing(self) -> Floats:
+        """G, the pixel foregrounds' mixing matrix (foreground, band, pixel)."""
+        columns = [self.problem.mixing(c.name, self.patch, self.parameters) for c in self.problem.foregrounds[self.patch]]
+        if len(columns) == 1 and columns[0].shape == self.patch.used.shape:
+            return np.ascontiguousarray(columns[0])[None]
+        result = np.empty((len(columns), *self.patch.used.shape))
+        for row, column in zip(result, columns, strict=True):
+            row[:] = column
+        return result
+
+    @cached_property
+    def gram_factor(self) -> Floats:
+        """The Cholesky factor of G' N^-1 G with its diagonal inverted, (amplitude, amplitude, pixel)."""
+        count, size = len(self.mixing) * self.patch.stokes, self.patch.pixels.size
+        factor = np.zeros((count, count, size))
+        in_slices(lambda a, z: weighting.factor_gram(self.weight, self.mixing, factor, a, z), size, self.problem.threads)
+        return factor
+
+    @cached_property
+    def beams(self) -> Floats:
+        """Each band's beam times its pixel window, (band, ell)."""
+        beams, calibration = self.problem.beams[self.patch].copy(), self.problem.calibration
+        for b, number in enumerate(self.patch.band_numbers):
+            if number in calibration.beam_modes:
+                beams[b] *= calibration.beam_factor(number, self.parameters["beam_modes"])
+        return beams
+
+    @cached_property
+    def channels(self) -> tuple[Channel, ...]:
+        """The fewest transforms that carry the fields to the bands: one for each field or each band of a beam."""
+        fields = [field for field in self.problem.fields if field.rows_of(self.patch.part)]
+        mixing = {field: self.problem.mixing(field.name, self.patch, self.parameters) for field in fields}
+        uniform = [field for field in fields if mixing[field].shape[1] == 1]
+        unit = np.eye(len(self.beams))
+        channels = []
+        for bands in self._bands_by_beam():
+            beam, members = self.beams[bands[0]], unit[bands].sum(axis=0)[:, None]
+            summed = uniform if len(bands) < len(uniform) else []
+            channels += [Channel(self._transfer(beam, {f: 1.0}), mixing[f] * members) for f in fields if f not in summed]
+            for b in bands if summed else []:
+                channels.append(Channel(self._transfer(beam, {f: mixing[f][b, 0] for f in summed}), unit[b, :, None]))
+        return tuple(channels)
+
+    def _bands_by_beam(self) -> list[list[int]]:
+        groups: dict[bytes, list[int]] = {}
+        for b, beam in enumerate(self.beams):
+            groups.setdefault(beam.tobytes(), []).append(b)
+        return list(groups.values())
+
+    def _transfer(self, beam: Floats, factors: Mapping[Field, float]) -> Floats:
+        transfer = np.zeros((beam.size, self.patch.stokes, self.problem.rows))
+        for field, factor in factors.items():
+            for s, row in enumerate(field.rows_of(self.patch.part)):
+                transfer[:, s, row] = factor * beam
+        return transfer
+
+    def field_maps(self, field: Field, alm: Floats) -> Floats:
+        """One field smoothed by each band's beam, before its mixing."""
+        result = np.empty_like(self.data)
+        for bands in self._bands_by_beam():
+            transfer = self._transfer(self.beams[bands[0]], {field: 1.0})
+            result[bands] = self.transform.synthesize(isotropic.multiply(transfer, alm))
+        return result
+
+    def expand(self, alm: Floats, templates: Floats) -> Floats:
+        """The signal of the fields and of all template amplitudes."""
+        maps = self.design.expand(templates).reshape(self.data.shape)
+        for channel in self.channels:
+            sky = self.transform.synthesize(isotropic.multiply(channel.transfer, alm))
+            weighting.spread(channel.factor, sky, maps)
+        return maps
+
+    def contract(self, maps: Floats) -> tuple[Floats, Floats]:
+        """The transpose of `expand`."""
+        alm = np.zeros((self.problem.rows, (self.problem.lmax + 1) ** 2))
+        for channel in self.channels:
+            alm += isotropic.multiply(channel.transfer.mT, self.transform.adjoint(weighting.gather(channel.factor, maps)))
+        return alm, self.design.contract(maps)
+
+    def draw_noise(self, rng: np.random.Generator) -> Floats:
+        """A realization of the noise."""
+        noise = self.patch.noise.draw(rng)
+        return noise if self.weight is self.patch.weight else noise * self.noise_factor
+
+    def weigh(self, maps: Floats) -> Floats:
+        """W times maps."""
+        return self._weigh(maps, _NO_ROWS, _NO_ROWS, np.empty(0))
+
+    def fit(self, maps: Floats, rng: np.random.Generator | None = None) -> Fit:
+        """The pixel amplitudes that fit the maps best, or with `rng` a draw from their Gaussian."""
+        amplitudes, chi2 = np.empty(self.gram_factor.shape[1:]), np.zeros(self.patch.pixels.size)
+        normals = _NO_ROWS if rng is None else rng.standard_normal(amplitudes.shape)
+        weighted = self._weigh(maps, normals, amplitudes, chi2)
+        return Fit(amplitudes.reshape(len(self.mixing), *maps.shape[1:]), weighted, chi2)
+
+    def _weigh(self, maps: Floats, normals: Floats, amplitudes: Floats, chi2: Floats) -> Floats:
+        if self.patch.has_dense_noise:
+            weighted = self.patch.noise.weigh(maps) / self.noise_factor**2
+            if chi2.size:
+                chi2 += np.einsum("bsp,bsp->p", maps, weighted)
+            return weighted
+        weighted = np.empty(maps.shape)
+        arrays = (self.weight, self.mixing, self.gram_factor, np.ascontiguousarray(maps), normals, weighted, amplitudes)
+        in_slices(lambda a, z: weighting.weigh(*arrays, chi2, a, z), maps.shape[-1], self.problem.threads)
+        return weighted
+
+    def foreground_maps(self, amplitudes: Floats) -> Floats:
+        """G c, the signal of the pixel foregrounds."""
+        return np.einsum("kbp,ksp->bsp", self.mixing, amplitudes)
+
+    def log_volume(self) -> Floats:
+        """What integrating out each pixel's amplitudes adds to its log density: -log |G' N^-1 G| / 2 for a flat prior."""
+        if self.problem.model.amplitude_prior == "jeffreys":
+            return np.zeros(self.patch.pixels.size)
+        pivots = np.einsum("iip->ip", self.gram_factor).prod(axis=0)
+        return np.log(np.where(self.patch.observed, pivots, 1.0))
+
+    def channel_weights(self) -> Floats:
+        """E' W E within each pixel, E being the channels' factors: (channel, stokes, channel, stokes, pixel).
+
+        Under dense noise only the diagonal of N^-1 counts.
+        """
+        count, (_, stokes, size) = len(self.channels), self.data.shape
+        result = np.empty((count, stokes, count, stokes, size))
+        for c, channel in enumerate(self.channels):
+            for s in range(stokes):
+                if self.patch.has_dense_noise:
+                    weighted = self.weight[:, :, s] * channel.factor[:, None]
+                else:
+                    maps = np.zeros_like(self.data)
+                    maps[:, s] = channel.factor
+                    weighted = self.weigh(maps)
+                result[:, :, c, s] = [weighting.gather(other.factor, weighted) for other in self.channels]
+        return result

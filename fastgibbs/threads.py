@@ -1,0 +1,25 @@
+"""Run a kernel that releases the GIL on several threads.
+
+Numba's own thread pool may abort when two chains enter it at once, so kernels are serial and take a range.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+# Slices start on multiples of this, so that a pixel meets the same instructions whatever the thread count.
+_ALIGNMENT = 2048
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max_workers=256, thread_name_prefix="fastgibbs-kernel")
+
+
+def in_slices(function: Callable[[int, int], object], size: int, threads: int) -> None:
+    """Call `function(start, stop)` on up to `threads` slices that cover `range(size)`."""
+    step = _ALIGNMENT * max(1, -(-size // (threads * _ALIGNMENT)))
+    others = [_pool().submit(function, start, min(start + step, size)) for start in range(step, size, step)]
+    function(0, min(step, size))
+    for future in others:
+        future.result()

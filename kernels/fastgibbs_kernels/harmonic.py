@@ -1,0 +1,27 @@
+"""Isotropic operators on real harmonic coefficients."""
+
+import numpy as np
+from numba import njit
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def multiply(matrix: np.ndarray, alm: np.ndarray) -> np.ndarray:
+    """Apply one matrix per multipole, `matrix` (ell, out, row), to `alm` (row, coefficient)."""
+    size, outputs, rows = matrix.shape
+    result = np.zeros((outputs, size * size))
+    twice = np.empty(2 * size)
+    for i in range(outputs):
+        for j in range(rows):
+            if not matrix[:, i, j].any():
+                continue
+            for ell in range(size):
+                twice[2 * ell] = twice[2 * ell + 1] = matrix[ell, i, j]
+                result[i, ell] += matrix[ell, i, j] * alm[j, ell]
+            start = size
+            for m in range(1, size):
+                factors = twice[2 * m :]
+                out, values = result[i, start : start + factors.size], alm[j, start : start + factors.size]
+                for k in range(factors.size):
+                    out[k] += factors[k] * values[k]
+                start += factors.size
+    return result
