@@ -1,0 +1,83 @@
+"""Keeping a second writer out. The operating system holds the locks, so they end with the process that took them."""
+
+import errno
+import fcntl
+import os
+import socket
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from fastgibbs.errors import FastgibbsWarning, StoreError
+from fastgibbs.store.files import PRIVATE, explained_write_errors
+
+_held: set[int] = set()
+
+
+def _drop_inherited_locks() -> None:
+    # A forked pool worker would otherwise keep its parent's locks after the parent's death.
+    while _held:
+        os.close(_held.pop())
+
+
+os.register_at_fork(after_in_child=_drop_inherited_locks)
+
+
+class StoreBusy(StoreError):
+    """A living process holds the lock."""
+
+
+@contextmanager
+def locked(store: Path, name: str) -> Iterator[None]:
+    """Hold one of a store's locks, or raise StoreBusy at once."""
+    with explained_write_errors(store):
+        descriptor = os.open(store / PRIVATE / f"{name}.lock", os.O_RDWR | os.O_CREAT, 0o666)
+    _held.add(descriptor)
+    try:
+        _acquire(descriptor, store)
+        with suppress(OSError):  # the name only improves a message
+            os.pwrite(descriptor, f"process {os.getpid()} on {socket.gethostname()}".ljust(128).encode(), 0)
+        yield
+    finally:
+        if descriptor in _held:
+            _held.remove(descriptor)
+            os.close(descriptor)
+
+
+def _acquire(descriptor: int, store: Path) -> None:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        holder = os.pread(descriptor, 128, 0).decode(errors="replace").strip() or "another process"
+        raise StoreBusy(
+            f"store {store} is locked: {holder} is writing to it. Wait for that run or stop it; "
+            "open_run() can read the store meanwhile."
+        ) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP):
+            raise
+        warnings.warn(
+            f"store {store}: its file system has no locks ({error.strerror}), so a second writer cannot be refused. "
+            "Make sure that only one job uses the store.",
+            FastgibbsWarning,
+            stacklevel=2,
+        )
+
+
+@contextmanager
+def permit(store: Path) -> Iterator[Path]:
+    """Make the file that workers need in order to go on; the caller holds the run's lock.
+
+    Removing it stops them on any machine. That is also how workers that outlived their driver are made to hand over.
+    """
+    file = store / PRIVATE / f"permit-{uuid.uuid4().hex}"
+    with explained_write_errors(store):
+        for stale in file.parent.glob("permit-*"):
+            stale.unlink(missing_ok=True)
+        file.touch()
+    try:
+        yield file
+    finally:
+        file.unlink(missing_ok=True)
