@@ -1,1 +1,40 @@
 """Exact, fast Gibbs sampling of the CMB, its power spectrum and Galactic foregrounds."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+# Names load on first use, so that the command line answers before the numerical libraries are in.
+_HOMES = {
+    "data": "Band Bandpass Channel Dataset degrade_map degrade_mask pixel_window preset read_bandpass read_beam "
+    "read_map read_mask read_spectrum",
+    "errors": "ChainError ConvergenceError FastgibbsWarning InputError StoreError",
+    "fiducial": "lcdm_spectrum tensor_spectrum",
+    "model": "BeamError CMB CurvedPowerLaw CustomSED Dipole FixedOffset Foreground FreeFree Gain Gaussian "
+    "HarmonicForeground InverseGamma LinearConstraint Model ModifiedBlackbody Monopole NoiseScale OrthogonalOffsets "
+    "PowerLaw SpinningDust TabulatedSED Template Uniform",
+    "results": "Run load_likelihood open_run plots",
+    "running": "resume sample",
+    "simulation": "Simulation simulate",
+}
+_MODULES = {name: f"fastgibbs.{module}" for module, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_MODULES)
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from fastgibbs.data import *  # noqa: F403
+    from fastgibbs.errors import *  # noqa: F403
+    from fastgibbs.fiducial import *  # noqa: F403
+    from fastgibbs.model import *  # noqa: F403
+    from fastgibbs.results import *  # noqa: F403
+    from fastgibbs.running import *  # noqa: F403
+    from fastgibbs.simulation import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'fastgibbs' has no attribute {name!r}")
+    return getattr(import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

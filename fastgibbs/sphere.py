@@ -74,7 +74,9 @@ class Transform:
     threads: int
 
     @classmethod
-    def onto(cls, nside: int, lmax: int, pixels: Integers | None = None, *, spin: int = 0, threads: int = 1) -> "Transform":
+    def onto(
+        cls, nside: int, lmax: int, pixels: Integers | None = None, *, spin: int = 0, threads: int = 1
+    ) -> "Transform":
         """The transform onto the given RING pixels, in their order, or onto the whole sky."""
         whole = rings(nside)
         pixels = np.arange(12 * nside**2) if pixels is None else pixels

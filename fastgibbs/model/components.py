@@ -243,7 +243,9 @@ def _settle_spectrum(field: CMB | HarmonicForeground, what: str) -> None:
             raise InputError(f"{what}: sample_cl names l = {max(chosen)}, above lmax = {lmax}.")
         settle(field, sample_cl=tuple(sorted(chosen)))
     if field.bins is not None:
-        edges = tuple(arguments.whole_number(edge, f"{what}: a bin edge", least=lowest) for edge in np.ravel(field.bins))
+        edges = tuple(
+            arguments.whole_number(edge, f"{what}: a bin edge", least=lowest) for edge in np.ravel(field.bins)
+        )
         if len(edges) < 2 or np.any(np.diff(edges) <= 0) or edges[-1] > lmax + 1:
             raise InputError(f"{what}: bins must be two or more rising edges up to lmax + 1 = {lmax + 1}, not {edges}.")
         settle(field, bins=edges)

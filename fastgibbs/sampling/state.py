@@ -89,3 +89,9 @@ class State:
         """The calibrated data minus the whole model, for each patch."""
         pieces = zip(self.sky.system.views, self.sky.residuals, self.amplitudes, strict=True)
         return [r - view.foreground_maps(c) if len(c) else r for view, r, c in pieces]
+
+    @cached_property
+    def chi2(self) -> list[Floats]:
+        """Each pixel's chi^2 over bands and Stokes parameters, for each patch."""
+        pairs = zip(self.sky.system.views, self.noise_maps, strict=True)
+        return [np.einsum("bsp,bsp->p", noise, view.weigh_noise(noise)) for view, noise in pairs]

@@ -23,7 +23,7 @@ def free_space(problem: "Problem") -> tuple[Floats, Floats]:
 
     Each template is measured in units of its own noise, so templates of any scale give a balanced system.
     """
-    unit = 1 / _norms(problem)
+    unit = 1 / problem.norms
     equations = list(_equations(problem))
     if not equations:
         return np.zeros(unit.size), np.diag(unit)
@@ -38,7 +38,7 @@ def free_space(problem: "Problem") -> tuple[Floats, Floats]:
     return unit * origin, unit[:, None] * basis
 
 
-def _norms(problem: "Problem") -> Floats:
+def template_norms(problem: "Problem") -> Floats:
     """The signal-to-noise ratio of each template at unit amplitude."""
     squares = np.zeros(len(problem.templates.labels))
     for patch in problem.patches:

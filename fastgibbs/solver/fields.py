@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fastgibbs.arrays import Floats, Integers
+from fastgibbs.arrays import Booleans, Floats, Integers
 from fastgibbs.errors import InputError
 from fastgibbs.model import CMB, HarmonicForeground
 from fastgibbs.model.components import Spectra
@@ -101,6 +101,12 @@ class Block:
         """The number of (l, m) in each bin."""
         return self.total(2.0 * self.ell + 1)
 
+    def subset(self, chosen: Booleans) -> "Block":
+        """The block of only the chosen bins."""
+        kept = chosen[self.bin_of]
+        starts = np.flatnonzero(np.diff(self.bin_of[kept], prepend=-1))
+        return Block(self.rows, self.ell[kept], starts, self.shape[kept], self.prior_dof, self.prior_scale[chosen])
+
     def total(self, values: Floats) -> Floats:
         """Sum an array whose first axis follows `ell` over each bin."""
         return np.add.reduceat(values, self.starts, axis=0)
@@ -136,7 +142,9 @@ def _bins(field: Field) -> list[list[int]]:
     bins = [list(range(low, high)) for low, high in pairwise(field.component.bins or ())]
     for members in bins:
         if sampled & set(members) not in (set(), set(members)):
-            raise InputError(f"{field.label}: sample_cl takes only a part of the bin l = {members[0]} to {members[-1]}.")
+            raise InputError(
+                f"{field.label}: sample_cl takes only a part of the bin l = {members[0]} to {members[-1]}."
+            )
     singles = [[ell] for ell in sampled.difference(*bins)]
     return sorted([members for members in bins if members[0] in sampled] + singles)
 

@@ -91,5 +91,7 @@ def make_patches(data: Dataset, least_bands: Mapping[str, int]) -> tuple[Patch, 
                     dense[b] = noise = DenseNoise.from_covariance(one.covariance, flags[b])
                     weight[b] = noise.diagonal(len(part))
             bands = tuple(data.bands[i] for i in numbers[part])
-            patches.append(Patch(nside, part, bands, np.array(numbers[part]), pixels, flags, values, Noise(weight, dense)))
+            patches.append(
+                Patch(nside, part, bands, np.array(numbers[part]), pixels, flags, values, Noise(weight, dense))
+            )
     return tuple(patches)

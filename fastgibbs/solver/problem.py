@@ -10,7 +10,7 @@ from fastgibbs.errors import InputError
 from fastgibbs.model import CMB, Foreground, HarmonicForeground, Model, Prior
 from fastgibbs.model.components import Emitter
 from fastgibbs.solver.calibration import Calibration
-from fastgibbs.solver.constraints import free_space
+from fastgibbs.solver.constraints import free_space, template_norms
 from fastgibbs.solver.emission import Emission, Parameter
 from fastgibbs.solver.fields import MODES, Field, make_blocks
 from fastgibbs.solver.patches import PARTS, Patch, make_patches
@@ -57,6 +57,7 @@ class Problem:
         self._lay_out_emissions()
         self._check_pixel_model()
         self._designs = {patch: self._design(patch, self.centre()) for patch in self.patches}
+        self.norms = template_norms(self)
         self.origin, self.basis = free_space(self)
 
     def parts_of(self, component: CMB | Emitter) -> tuple[str, ...]:
@@ -129,7 +130,9 @@ class Problem:
                 self.emissions |= {(component.name, patch): emission for patch in patches}
                 for parameter in emission.parameters:
                     if parameter.key in self.parameters or parameter.key in self.calibration.nominal():
-                        raise InputError(f"two parameters would be called {parameter.key!r}. Rename {component.name!r}.")
+                        raise InputError(
+                            f"two parameters would be called {parameter.key!r}. Rename {component.name!r}."
+                        )
                     self.parameters[parameter.key] = parameter
                     self.owners[parameter.key] = (component, emission)
 

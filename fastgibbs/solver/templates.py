@@ -112,7 +112,9 @@ def _pieces(component: AnyTemplate, patch: Patch) -> dict[str, list[tuple[Floats
         return {component.name: [(_on_patch(component, component.map, patch, bands), bands)]}
     if missing := [patch.bands[b].name for b in bands if patch.bands[b].name not in component.map]:
         raise InputError(f"Template {component.name!r} has no map for band {missing[0]!r}. Add one, or set bands=.")
-    return {component.name: [(_on_patch(component, component.map[patch.bands[b].name], patch, [b]), [b]) for b in bands]}
+    return {
+        component.name: [(_on_patch(component, component.map[patch.bands[b].name], patch, [b]), [b]) for b in bands]
+    }
 
 
 def _on_patch(template: Template, whole: Floats, patch: Patch, bands: list[int]) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from fastgibbs_kernels import weighting
 
 from fastgibbs.arrays import Floats
 from fastgibbs.solver import isotropic
@@ -12,7 +13,6 @@ from fastgibbs.solver.fields import Field
 from fastgibbs.solver.patches import Patch
 from fastgibbs.solver.problem import Problem
 from fastgibbs.threads import in_slices
-from fastgibbs_kernels import weighting
 
 _NO_ROWS = np.empty((0, 0))
 
@@ -57,7 +57,9 @@ class View:
     @cached_property
     def mixing(self) -> Floats:
         """G, the pixel foregrounds' mixing matrix (foreground, band, pixel)."""
-        columns = [self.problem.mixing(c.name, self.patch, self.parameters) for c in self.problem.foregrounds[self.patch]]
+        columns = [
+            self.problem.mixing(c.name, self.patch, self.parameters) for c in self.problem.foregrounds[self.patch]
+        ]
         if len(columns) == 1 and columns[0].shape == self.patch.used.shape:
             return np.ascontiguousarray(columns[0])[None]
         result = np.empty((len(columns), *self.patch.used.shape))
@@ -70,7 +72,9 @@ class View:
         """The Cholesky factor of G' N^-1 G with its diagonal inverted, (amplitude, amplitude, pixel)."""
         count, size = len(self.mixing) * self.patch.stokes, self.patch.pixels.size
         factor = np.zeros((count, count, size))
-        in_slices(lambda a, z: weighting.factor_gram(self.weight, self.mixing, factor, a, z), size, self.problem.threads)
+        in_slices(
+            lambda a, z: weighting.factor_gram(self.weight, self.mixing, factor, a, z), size, self.problem.threads
+        )
         return factor
 
     @cached_property
@@ -93,7 +97,9 @@ class View:
         for bands in self._bands_by_beam():
             beam, members = self.beams[bands[0]], unit[bands].sum(axis=0)[:, None]
             summed = uniform if len(bands) < len(uniform) else []
-            channels += [Channel(self._transfer(beam, {f: 1.0}), mixing[f] * members) for f in fields if f not in summed]
+            channels += [
+                Channel(self._transfer(beam, {f: 1.0}), mixing[f] * members) for f in fields if f not in summed
+            ]
             for b in bands if summed else []:
                 channels.append(Channel(self._transfer(beam, {f: mixing[f][b, 0] for f in summed}), unit[b, :, None]))
         return tuple(channels)
@@ -131,13 +137,19 @@ class View:
         """The transpose of `expand`."""
         alm = np.zeros((self.problem.rows, (self.problem.lmax + 1) ** 2))
         for channel in self.channels:
-            alm += isotropic.multiply(channel.transfer.mT, self.transform.adjoint(weighting.gather(channel.factor, maps)))
+            alm += isotropic.multiply(
+                channel.transfer.mT, self.transform.adjoint(weighting.gather(channel.factor, maps))
+            )
         return alm, self.design.contract(maps)
 
     def draw_noise(self, rng: np.random.Generator) -> Floats:
         """A realization of the noise."""
         noise = self.patch.noise.draw(rng)
         return noise if self.weight is self.patch.weight else noise * self.noise_factor
+
+    def weigh_noise(self, maps: Floats) -> Floats:
+        """N^-1 times maps."""
+        return self.patch.noise.weigh(maps) / self.noise_factor**2
 
     def weigh(self, maps: Floats) -> Floats:
         """W times maps."""
@@ -152,7 +164,7 @@ class View:
 
     def _weigh(self, maps: Floats, normals: Floats, amplitudes: Floats, chi2: Floats) -> Floats:
         if self.patch.has_dense_noise:
-            weighted = self.patch.noise.weigh(maps) / self.noise_factor**2
+            weighted = self.weigh_noise(maps)
             if chi2.size:
                 chi2 += np.einsum("bsp,bsp->p", maps, weighted)
             return weighted

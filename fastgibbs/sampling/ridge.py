@@ -1,0 +1,157 @@
+"""A joint move along the ridges of the posterior.
+
+Templates trade against all spectral indices at once; whole-sky parameters, gains and beams trade against the a_lm.
+Drawn one at a time, each is pinned by the rest. This move shifts them together, in a few straight directions that
+the warm-up finds (see `directions`) and that stay fixed afterwards. Along them the density is close to a unit
+Gaussian, so a Langevin proposal takes long steps; a Metropolis step on the true density makes it exact.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+
+from fastgibbs.arrays import Floats
+from fastgibbs.sampling import directions
+from fastgibbs.sampling.amplitudes import draw_pixel_amplitudes
+from fastgibbs.sampling.coordinates import log_priors, shifted
+from fastgibbs.sampling.state import Sky, State
+from fastgibbs.solver import isotropic
+from fastgibbs.solver.preconditioners import Preconditioner
+
+# A shorter warm-up cannot place the directions.
+LEAST_WARMUP = 20
+_FIRST_ITERATION = 2
+_ACCEPTANCE = 0.65
+_DIRECTION, _PROBE = "ridge_direction_", "ridge_probe_"
+
+
+def _with_prefix(prefix: str, tuning: Mapping[str, Floats]) -> dict[str, Floats]:
+    return {key.removeprefix(prefix): value for key, value in tuning.items() if key.startswith(prefix)}
+
+
+class _Point:
+    """The log density, with the pixel amplitudes integrated out, and its gradient along the directions."""
+
+    def __init__(self, sky: Sky, inverse_root: Floats, tuning: Mapping[str, Floats]) -> None:
+        self.sky, self.inverse_root, self.tuning = sky, inverse_root, tuning
+        self.directions, self.probes = _with_prefix(_DIRECTION, tuning), _with_prefix(_PROBE, tuning)
+        self.white = isotropic.multiply(inverse_root, sky.alm)
+        self.pixels = _log_likelihoods(sky)
+        self.priors = {key: log_priors(sky, key) for key in self.probes}
+        self.height = (
+            sum(float(v.sum()) for v in (*self.pixels, *self.priors.values())) - np.vdot(self.white, self.white) / 2
+        )
+
+    def moved(self, step: Floats) -> "_Point":
+        changes = {key: (step.astype(rows.dtype) @ rows).astype(np.float64) for key, rows in self.directions.items()}
+        return _Point(shifted(self.sky, changes), self.inverse_root, self.tuning)
+
+    @cached_property
+    def slope(self) -> Floats:
+        alm, free = self.sky.gradient
+        gradients = {"alm": alm - isotropic.multiply(self.inverse_root.mT, self.white), "free": free}
+        gradients |= {key: self._derivatives(key, probe) for key, probe in self.probes.items()}
+        terms = [rows @ gradients[key].ravel().astype(rows.dtype) for key, rows in self.directions.items()]
+        return np.sum(terms, axis=0, dtype=np.float64)
+
+    def _derivatives(self, key: str, probe: Floats) -> Floats:
+        """By finite differences. Their error can only lower the acceptance, as the reverse move has the same."""
+        problem = self.sky.system.problem
+        if key in problem.parameters:  # regions do not overlap, so all are probed at once
+            sky = shifted(self.sky, {key: probe})
+            rise = log_priors(sky, key) - self.priors[key]
+            for patch, after, before in zip(problem.patches, _log_likelihoods(sky), self.pixels, strict=True):
+                if patch in problem.patches_of(key):
+                    rise += np.bincount(problem.parameters[key].labels(patch), after - before, probe.size)
+            return rise / probe
+        result = np.zeros(probe.size)
+        for i in np.flatnonzero(probe):
+            sky = shifted(self.sky, {key: probe * (np.arange(probe.size) == i)})
+            pairs = zip((*_log_likelihoods(sky), log_priors(sky, key)), (*self.pixels, self.priors[key]), strict=True)
+            result[i] = sum((after - before).sum() for after, before in pairs) / probe[i]
+        return result
+
+
+def _log_likelihoods(sky: Sky) -> list[Floats]:
+    return [view.log_volume() - fit.chi2 / 2 for view, fit in zip(sky.system.views, sky.fits, strict=True)]
+
+
+def _point(state: State) -> _Point:
+    return _Point(state.sky, isotropic.inverse_root(state.cl), state.tuning)
+
+
+def slide(state: State, rng: Generator) -> tuple[State, float]:
+    """One Metropolis move, and its probability of acceptance. A step size of one redraws a unit Gaussian afresh."""
+    here, size = _point(state), float(state.tuning["ridge_step"][0]) * rng.uniform(0.7, 1.3)
+    variance = size * (2 - size)
+    step = size * here.slope + np.sqrt(variance) * rng.standard_normal(here.slope.size)
+    there = here.moved(step)
+    if not np.isfinite(there.height):
+        return state, 0.0
+    forward, backward = step - size * here.slope, -step - size * there.slope
+    ratio = there.height - here.height + (forward @ forward - backward @ backward) / (2 * variance)
+    chance = float(np.exp(min(ratio, 0.0))) if np.isfinite(ratio) else 0.0
+    return (replace(state, sky=there.sky) if rng.random() < chance else state), chance
+
+
+class Ridge:
+    """The move with its schedule: the first half of the warm-up finds the ridge, and the second sets the step size."""
+
+    def __init__(self, preconditioner: Preconditioner, warmup: int) -> None:
+        self.preconditioner, self.warmup = preconditioner, warmup
+
+    def __call__(self, state: State, rng: Generator, iteration: int) -> State:
+        half = self.warmup // 2
+        if iteration < _FIRST_ITERATION:
+            return state
+        if iteration == half or (iteration < half and state.tuning.get("ridge_lost", True)):
+            state = self._aim(state, rng)
+        if iteration < half:
+            state = _climb(state)
+        if iteration == half:
+            state = _measure_curvature(state)
+        state, chance = slide(state, rng)
+        if iteration < self.warmup:
+            rate = 2 / (4 + max(iteration - half, 0)) ** 0.6
+            size = np.clip(state.tuning["ridge_step"] * np.exp(rate * (chance - _ACCEPTANCE)), 0.01, 1.2)
+            state = _tuned(state, ridge_step=size)
+        return state.with_stats(ridge_acceptance=chance)
+
+    def _aim(self, state: State, rng: Generator) -> State:
+        found, probes = directions.find(draw_pixel_amplitudes(state, rng), self.preconditioner)
+        named = {_DIRECTION + key: rows.astype(np.float32) for key, rows in found.items()}
+        return _tuned(state, **named, **{_PROBE + key: probe for key, probe in probes.items()}, ridge_step=np.ones(1))
+
+
+def _tuned(state: State, **values: Floats) -> State:
+    return replace(state, tuning={**state.tuning, **values})
+
+
+def _climb(state: State) -> State:
+    """Far from the ridge's top no Metropolis move is accepted, so the early warm-up takes a damped Newton step."""
+    here = _point(state)
+    far, lost = 25.0 + 5 * here.slope.size, False
+    for fraction in 0.5 ** np.arange(12) if here.slope @ here.slope > far else ():
+        there = here.moved(fraction * here.slope)
+        if there.height > here.height:
+            # After a long step in non-linear parameters the directions no longer follow the ridge.
+            lost = there.height - here.height > far and bool(directions.leaders(state.sky.system.problem))
+            state = replace(state, sky=there.sky)
+            break
+    return _tuned(state, ridge_lost=np.array([float(lost)]))
+
+
+def _measure_curvature(state: State) -> State:
+    """Rescale the directions by the density's real curvature, which the linearized model underestimates."""
+    here = _point(state)
+    curvature = np.array([(here.slope - here.moved(0.1 * unit).slope) / 0.1 for unit in np.eye(here.slope.size)])
+    if not np.isfinite(curvature).all():
+        return state
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    mixing = (vectors / np.sqrt(np.maximum(np.abs(values), 0.5))).T
+    return _tuned(
+        state, **{_DIRECTION + key: (mixing @ rows).astype(rows.dtype) for key, rows in here.directions.items()}
+    )

@@ -1,0 +1,131 @@
+"""Find what the data cannot determine, before any sampling."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastgibbs.arrays import Floats
+from fastgibbs.errors import FastgibbsWarning, InputError
+from fastgibbs.model import CMB, Foreground, Prior
+from fastgibbs.solver.patches import Patch
+from fastgibbs.solver.system import System
+from fastgibbs.solver.templates import describe
+
+# Condition numbers of a precision matrix whose parameters are each measured in units of their own noise.
+SINGULAR = 1e11
+NEARLY_SINGULAR = 1e3
+
+
+def check(system: System) -> None:
+    """Refuse a model with an unconstrained direction, and warn of one that is nearly so."""
+    for view in system.views:
+        _check_spectra(system, view.patch, view.mixing)
+    _check_templates(system)
+    _check_multipoles(system)
+
+
+def _condition(precision: Floats) -> tuple[float, Floats]:
+    """The condition number of a balanced precision, and its weakest directions as columns."""
+    values, vectors = np.linalg.eigh(precision)
+    largest = max(values[-1], 1.0)
+    return largest / max(values[0], 1e-17), vectors[:, values <= max(2 * values[0], largest / SINGULAR)]
+
+
+def _involved(names: Sequence[str], directions: Floats) -> str:
+    size = np.linalg.norm(directions, axis=1)
+    return ", ".join(name for name, share in zip(names, size / size.max(), strict=True) if share > 0.01)
+
+
+def _check_spectra(system: System, patch: Patch, mixing: Floats) -> None:
+    """Components that are free in every pixel need spectra that differ."""
+    foregrounds = system.problem.foregrounds[patch]
+    if not foregrounds:
+        return
+    names = [foreground.name for foreground in foregrounds]
+    if any(field.name == CMB.name and field.sampled.size for field in system.problem.fields):
+        names, mixing = [*names, CMB.name], np.concatenate([mixing, np.ones_like(mixing[:1])])
+    enough = patch.used.sum(axis=0) >= len(names)
+    if not enough.any():
+        raise InputError(f"no pixel is seen by the {len(names)} bands that {', '.join(names)} need. Check the masks.")
+    columns = np.moveaxis((mixing * np.sqrt(patch.pixel_weight))[..., enough], -1, 0)
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=2, keepdims=True), 1e-300)
+    gram = columns @ columns.mT
+    condition, directions = _condition(gram[np.argmin(np.linalg.det(gram))])
+    if condition > SINGULAR:
+        raise InputError(
+            f"the bands cannot tell apart the spectra of {_involved(names, directions)}, so their amplitudes are "
+            "unconstrained. Remove one, give them different spectral parameters, or make one a Template."
+        )
+    if condition > NEARLY_SINGULAR:
+        _warn(f"the spectra of {_involved(names, directions)}", condition, "Add bands, or make one a Template.")
+    if system.problem.model.amplitude_prior == "flat":
+        for i, first in enumerate(foregrounds):
+            for second in foregrounds[:i]:
+                _check_overlap(second, first)
+
+
+def _check_overlap(first: Foreground, second: Foreground) -> None:
+    """Where two spectra coincide, flat amplitudes have an infinite volume, and a chain can stick there."""
+    if type(first.sed) is not type(second.sed) or first.sed.parameters.keys() != second.sed.parameters.keys():
+        return
+    pairs = [(value, second.sed.parameters[name]) for name, value in first.sed.parameters.items()]
+    ranges = [[v.bounds if isinstance(v, Prior) else (np.nanmin(v), np.nanmax(v)) for v in pair] for pair in pairs]
+    sampled = any(isinstance(value, Prior) for pair in pairs for value in pair)
+    if sampled and all(max(a[0], b[0]) <= min(a[1], b[1]) for a, b in ranges):
+        warnings.warn(
+            f"the priors let {first.name!r} and {second.name!r} take the same spectrum, where their amplitudes are "
+            "unconstrained and the posterior has no finite integral. Give their parameters bounds that do not "
+            'overlap, or pass amplitude_prior="jeffreys" to the Model.',
+            FastgibbsWarning,
+            stacklevel=2,
+        )
+
+
+def _check_templates(system: System) -> None:
+    problem = system.problem
+    if not problem.basis.size:
+        return
+    precision = system.template_precision()
+    condition, directions = _condition(precision)
+    if condition <= NEARLY_SINGULAR:
+        return
+    amplitudes = problem.basis @ directions
+    names = _involved([describe(label) for label in problem.templates.labels], amplitudes * problem.norms[:, None])
+    # If these templates leave a signal that W then removes, the pixel foregrounds have absorbed it.
+    signal = sum(float((v.design.expand(amplitudes[:, 0]).reshape(v.data.shape) ** 2
+                        * np.einsum("bssp->bsp", v.weight)).sum()) for v in system.views)  # fmt: skip
+    foregrounds = list({c.name: None for found in problem.foregrounds.values() for c in found})
+    if foregrounds and signal > 100 / condition:
+        what = f"{names} and the pixel amplitudes of {', '.join(foregrounds)}"
+        remedy = (
+            f"Add constraints=[OrthogonalOffsets({foregrounds[0] if len(foregrounds) == 1 else foregrounds!r})], or "
+            "fix known offsets with FixedOffset(band, monopole=..., dipole=...); a Template with an SED needs a "
+            "spectrum unlike the foregrounds'."
+        )
+    else:
+        what, remedy = names, "Remove the duplicate template, or tie the amplitudes with a LinearConstraint."
+    if condition > SINGULAR:
+        raise InputError(f"the model is unconstrained: {what} can trade off without changing any map. {remedy}")
+    _warn(what, condition, remedy)
+
+
+def _check_multipoles(system: System) -> None:
+    """A flat prior on a spectrum that no band sees leaves it without a posterior."""
+    if not system.problem.blocks:
+        return
+    seen = np.einsum("lii->li", system.mean_precision()) > 0
+    for block in system.problem.blocks:
+        blind = ~block.total(seen[np.ix_(block.ell, block.rows)]).all(axis=1)
+        if block.prior_dof < 0 and blind.any():
+            raise InputError(
+                f"every beam is zero at l = {block.ell[block.starts][blind][0]}, where the spectrum is sampled. Lower lmax."
+            )
+
+
+def _warn(what: str, condition: float, remedy: str) -> None:
+    warnings.warn(
+        f"{what} are nearly degenerate (condition number {condition:.1e}): expect wide, slowly mixing marginals. {remedy}",
+        FastgibbsWarning,
+        stacklevel=2,
+    )
