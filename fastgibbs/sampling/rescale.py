@@ -2,8 +2,9 @@
 
 Take one row, and let e be its part that the other rows do not predict, with variance c. Under evenly spread noise of
 precision h, e given c is Gaussian with variance v = 1 / (1/c + h) and mean v z. The move changes c and keeps
-(e - v z) / sqrt(v) fixed, so the a_lm stay as typical for the new spectrum as they were for the old (Racine et al. 2016).
-The real noise is not even: that model only shapes the proposal, and a Metropolis step on the true likelihood decides.
+(e - v z) / sqrt(v) fixed, so the a_lm stay as typical for the new spectrum as they were for the old (Racine et al.
+2016). The real noise is not even: that model only shapes the proposal, and a Metropolis step on the true likelihood
+decides.
 """
 
 from dataclasses import dataclass, replace
@@ -67,7 +68,8 @@ class _Path:
         self.coordinate = _Coordinate.of(row, state.cl[block.ell], self.system.mean_precision()[block.ell])
         self.precision = self.coordinate.precision[:, None]
         self.noise = (block.modes / block.total((2 * block.ell + 1) * block.shape * self.coordinate.precision))[:, None]
-        self.functional, self.direction = (self._on_block(v)[:, None] for v in (self.coordinate.functional, self.coordinate.direction))  # fmt: skip
+        self.functional = self._on_block(self.coordinate.functional)[:, None]
+        self.direction = self._on_block(self.coordinate.direction)[:, None]
         inverse = isotropic.inverse_root(state.cl)[block.ell]
         # The prior's precision without e's own share, which is all that depends on c.
         own = self.coordinate.functional[:, :, None] * self.coordinate.functional[:, None]

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
+
 from fastgibbs.arrays import Floats
 from fastgibbs.model import Foreground
 from fastgibbs.solver.problem import Problem

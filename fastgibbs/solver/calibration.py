@@ -31,7 +31,7 @@ class Calibration:
         for number, modes in self.beam_modes.items():
             if modes.shape[1] <= lmax:
                 raise InputError(
-                    f"BeamError({bands[number].name!r}): the modes end at l = {modes.shape[1] - 1}, below lmax = {lmax}."
+                    f"BeamError({bands[number].name!r}): modes end at l = {modes.shape[1] - 1}, below lmax = {lmax}."
                 )
 
     def nominal(self) -> dict[str, Floats]:

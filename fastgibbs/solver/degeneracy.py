@@ -119,13 +119,13 @@ def _check_multipoles(system: System) -> None:
         blind = ~block.total(seen[np.ix_(block.ell, block.rows)]).all(axis=1)
         if block.prior_dof < 0 and blind.any():
             raise InputError(
-                f"every beam is zero at l = {block.ell[block.starts][blind][0]}, where the spectrum is sampled. Lower lmax."
+                f"every beam is zero at l = {block.ell[block.starts][blind][0]}, where C_l is sampled. Lower lmax."
             )
 
 
 def _warn(what: str, condition: float, remedy: str) -> None:
     warnings.warn(
-        f"{what} are nearly degenerate (condition number {condition:.1e}): expect wide, slowly mixing marginals. {remedy}",
+        f"{what} are nearly degenerate (condition number {condition:.1e}): expect wide errors, slow mixing. {remedy}",
         FastgibbsWarning,
         stacklevel=2,
     )

@@ -3,10 +3,10 @@
 from math import isqrt
 
 import numpy as np
-from fastgibbs_kernels import harmonic
 
 from fastgibbs.arrays import Floats
 from fastgibbs.sphere import sum_over_m
+from fastgibbs_kernels import harmonic
 
 
 def multiply(matrix: Floats, alm: Floats) -> Floats:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from fastgibbs_kernels import weighting
 
 from fastgibbs.arrays import Floats
 from fastgibbs.solver import isotropic
@@ -13,6 +12,7 @@ from fastgibbs.solver.fields import Field
 from fastgibbs.solver.patches import Patch
 from fastgibbs.solver.problem import Problem
 from fastgibbs.threads import in_slices
+from fastgibbs_kernels import weighting
 
 _NO_ROWS = np.empty((0, 0))
 
@@ -178,7 +178,7 @@ class View:
         return np.einsum("kbp,ksp->bsp", self.mixing, amplitudes)
 
     def log_volume(self) -> Floats:
-        """What integrating out each pixel's amplitudes adds to its log density: -log |G' N^-1 G| / 2 for a flat prior."""
+        """What integrating out its amplitudes adds to a pixel's log density: -log |G' N^-1 G| / 2, if flat."""
         if self.problem.model.amplitude_prior == "jeffreys":
             return np.zeros(self.patch.pixels.size)
         pivots = np.einsum("iip->ip", self.gram_factor).prod(axis=0)

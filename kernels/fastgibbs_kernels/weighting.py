@@ -1,7 +1,7 @@
 """Noise weighting in pixel space, with the pixel amplitudes eliminated.
 
-In each pixel W = N^-1 - N^-1 G (G' N^-1 G)^-1 G' N^-1. The arrays are weight N^-1 (band, stokes, stokes, pixel), mixing G
-(foreground, band, pixel), and maps (band, stokes, pixel); an amplitude's index is foreground * stokes + Stokes.
+In each pixel W = N^-1 - N^-1 G (G' N^-1 G)^-1 G' N^-1. The arrays are weight N^-1 (band, stokes, stokes, pixel),
+mixing G (foreground, band, pixel), and maps (band, stokes, pixel); amplitudes run over foregrounds, then Stokes.
 Pixels go in blocks that stay in cache, and every innermost loop runs over pixels, so that it vectorizes.
 """
 

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Tests run one to a core, so the numerical libraries get one thread each.
+SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test lint verify perf perf-record
+
+demo: $(VENV)/base  ## Sample a simulated sky of the paper's size
+	mkdir -p output
+	cd "$$(mktemp -d output/demo.XXXX)" && $(abspath $(BIN))/fastgibbs demo
+
+test: $(VENV)/dev  ## The quick checks
+	$(SERIAL) $(BIN)/python -m pytest -n auto --maxprocesses 4
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+verify: $(VENV)/dev  ## The long checks; figures go to output/verify
+	$(SERIAL) $(BIN)/python -m pytest -n auto --maxprocesses 4 -m verify
+
+perf: $(VENV)/dev  ## The benchmarks; fails on a regression against perf/record.json
+	$(SERIAL) $(BIN)/python -m pytest perf
+
+perf-record: $(VENV)/dev  ## The benchmarks, saved as the new record
+	$(SERIAL) $(BIN)/python -m pytest perf --record
+
+$(VENV)/base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/dev: $(VENV)/base
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from fastgibbs.sphere import multipoles
+from fastgibbs.threads import in_slices
+from fastgibbs_kernels import harmonic, weighting
+from tests.solver import oracles
+
+
+def pixels(foregrounds, stokes, size, bands=5):
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(bands, stokes, 4, size))
+    weight = np.einsum("bsip,btip->bstp", root, root).copy()
+    weight[0, ..., ::3] = 0
+    normals = rng.normal(size=(foregrounds * stokes, size))
+    return weight, rng.normal(size=(foregrounds, bands, size)), rng.normal(size=(bands, stokes, size)), normals
+
+
+def weigh(weight, mixing, maps, normals, threads=1):
+    count, size = len(mixing) * maps.shape[1], maps.shape[-1]
+    factor, out = np.zeros((count, count, size)), (np.empty_like(maps), np.empty((count, size)), np.zeros(size))
+    in_slices(lambda a, z: weighting.factor_gram(weight, mixing, factor, a, z), size, threads)
+    in_slices(lambda a, z: weighting.weigh(weight, mixing, factor, maps, normals, *out, a, z), size, threads)
+    return out[1], out[0], out[2]
+
+
+@pytest.mark.parametrize("draw", [False, True])
+@pytest.mark.parametrize(("foregrounds", "stokes"), [(1, 1), (3, 1), (1, 2), (2, 2)])
+def test_weighting_agrees_with_numpy(foregrounds, stokes, draw):
+    weight, mixing, maps, normals = pixels(foregrounds, stokes, 700)
+    found = weigh(weight, mixing, maps, normals if draw else np.empty((0, 0)))
+    for ours, theirs in zip(found, oracles.weigh(weight, mixing, maps, normals if draw else None), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
+
+
+def test_a_pixel_without_data_has_no_weight():
+    weight, mixing, maps, normals = pixels(2, 2, 10)
+    weight[..., 4] = 0
+    assert all(np.isfinite(out).all() and not out[..., 4].any() for out in weigh(weight, mixing, maps, normals))
+
+
+def test_the_thread_count_changes_no_bit():
+    arrays = pixels(2, 1, 9001)
+    for serial, parallel in zip(weigh(*arrays), weigh(*arrays, threads=3), strict=True):
+        np.testing.assert_array_equal(serial, parallel)
+
+
+@pytest.mark.parametrize("width", [1, 50])
+def test_spread_and_gather_agree_with_numpy(width):
+    rng = np.random.default_rng(1)
+    factor, sky, maps = rng.normal(size=(3, width)), rng.normal(size=(2, 50)), rng.normal(size=(3, 2, 50))
+    np.testing.assert_allclose(weighting.gather(factor, maps), (factor[:, None] * maps).sum(axis=0))
+    expected = maps + factor[:, None] * sky
+    weighting.spread(factor, sky, maps)
+    np.testing.assert_allclose(maps, expected)
+
+
+def test_matrices_per_multipole_agree_with_numpy():
+    rng = np.random.default_rng(2)
+    matrix, alm = rng.normal(size=(8, 2, 3)), rng.normal(size=(3, 64))
+    matrix[:, 0, 1] = 0
+    np.testing.assert_allclose(harmonic.multiply(matrix, alm), np.einsum("kij,jk->ik", matrix[multipoles(7)], alm))
