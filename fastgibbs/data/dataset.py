@@ -1,0 +1,116 @@
+"""The bands that are analysed together, and their common masks."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastgibbs.arrays import Booleans, Floats
+from fastgibbs.data.band import Band
+from fastgibbs.data.names import check_distinct
+from fastgibbs.data.values import about, as_mask, frozen, mask_at
+from fastgibbs.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """One part of one band, as the sampler sees it.
+
+    `values` (stokes, pixel) and `weight` (stokes, stokes, pixel) are zero where a pixel is not `used`. Dense noise has
+    a `covariance` over the used pixels, Stokes-major, in place of `weight`.
+    """
+
+    used: Booleans
+    values: Floats
+    weight: Floats | None
+    covariance: Floats | None
+
+
+class Dataset:
+    """The bands that are analysed together. They may differ in Nside, beam, Stokes parameters and mask.
+
+    Parameters
+    ----------
+    bands : iterable of Band
+    mask : array_like, optional
+        True (above one half) where the sky is used, at any Nside. A band uses a pixel only if all of its area is
+        inside this mask and the band's own.
+    polarization_mask : array_like, optional
+        The mask of Q and U, in place of `mask`.
+    """
+
+    def __init__(self, bands: Iterable[Band], *, mask: Any = None, polarization_mask: Any = None) -> None:
+        self.bands: tuple[Band, ...] = tuple(bands) if isinstance(bands, Iterable) else ()
+        if not self.bands or not all(isinstance(band, Band) for band in self.bands):
+            raise InputError("a Dataset needs a list of one or more Bands. Make each with Band(...) or Band.read(...).")
+        check_distinct("band", [band.name for band in self.bands])
+        systems = {band.coord: band.name for band in self.bands if band.coord}
+        if len(systems) > 1:
+            found = " and ".join(f"band {name!r} is in {coord}" for coord, name in systems.items())
+            raise InputError(f'the coordinates differ: {found}. Bring them to one system with band.rotate("G").')
+        self.coord = next(iter(systems), None)
+        self.mask = None if mask is None else frozen(as_mask(mask))
+        self.polarization_mask = (
+            None if polarization_mask is None else frozen(as_mask(polarization_mask, "polarization_mask"))
+        )
+        for band in self.bands:
+            with about(f"band {band.name!r}"):
+                for part in band.parts:
+                    self._check_usable(band, part)
+
+    def used(self, band: Band, part: str) -> Booleans:
+        """The pixels of a band's part, "I" or "QU", that have data and lie inside every mask."""
+        mask = self.polarization_mask if part == "QU" and self.polarization_mask is not None else self.mask
+        return band.used(part) & mask_at(mask, band.nside)
+
+    def observed(self, band: Band, part: str) -> Observed:
+        """The values and noise of a band's part, "I" or "QU"."""
+        used = self.used(band, part)
+        values = np.where(used, band.rows(part), 0.0)
+        if band.noise.is_dense(part):
+            return Observed(used, values, None, band.noise.covariance(part, used))
+        return Observed(used, values, band.noise.weight(part, used), None)
+
+    def degrade(self, *, nside: int, fwhm_deg: float, lmax: int, noise_rms: Any, seed: int) -> "Dataset":
+        """Bring every band to one Gaussian beam and one grid, and add white noise.
+
+        Smoothing correlates the instrument's noise. The added noise stands in for it, so it must be the larger of
+        the two; a warning says if it is not.
+
+        Parameters
+        ----------
+        nside, fwhm_deg, lmax
+            The new grid, beam and band limit. The maps also get the new pixel window.
+        noise_rms : float or dict
+            The noise to add, in uK_CMB per pixel: a number, or one for each Stokes row; or either by band name.
+        seed : int
+            The seed of that noise.
+        """
+        from fastgibbs.data.degrade import degrade_bands
+
+        masks = {key: mask for key, mask in self.arguments().items() if key != "bands"}
+        bands = degrade_bands(self.bands, nside, fwhm_deg, lmax, noise_rms, seed)
+        return Dataset(bands, **{key: mask_at(mask, nside) for key, mask in masks.items()})
+
+    def arguments(self) -> dict[str, Any]:
+        """Keyword arguments that rebuild this data set bit for bit."""
+        values = {"bands": self.bands, "mask": self.mask, "polarization_mask": self.polarization_mask}
+        return {key: value for key, value in values.items() if value is not None}
+
+    def __repr__(self) -> str:
+        return "<Dataset of\n" + "\n".join(f"  {band!r}" for band in self.bands) + ">"
+
+    def _check_usable(self, band: Band, part: str) -> None:
+        used = self.used(band, part)
+        if not np.isfinite(band.rows(part)).all(axis=0).any():
+            raise InputError(
+                f"every pixel of {part} is missing (NaN, UNSEEN or without hits). Check its map and noise."
+            )
+        if not used.any():
+            raise InputError(
+                f"the mask leaves no pixel of {part} at Nside {band.nside}. A mask is true (1) where the sky is used, "
+                "and a pixel counts only if all of its area is."
+            )
+        if band.noise.is_dense(part):
+            band.noise.factor(part, used)

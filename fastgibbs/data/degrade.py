@@ -1,0 +1,170 @@
+"""Bringing maps, masks and whole bands to a common, lower resolution."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from fastgibbs.arrays import Booleans, Floats
+from fastgibbs.data.band import Band
+from fastgibbs.data.beams import check_lmax, gaussian_beam
+from fastgibbs.data.channel import Channel
+from fastgibbs.data.harmonics import analyse, filled, synthesize
+from fastgibbs.data.noise import rows_of
+from fastgibbs.data.values import about, as_map, as_mask, as_number, mask_at
+from fastgibbs.errors import FastgibbsWarning, InputError
+from fastgibbs.healpix import check_nside, nside_of, resample
+from fastgibbs.sphere import multipoles
+
+_MOST_FROM_MISSING = 0.01
+
+
+def degrade_map(
+    map: Any,
+    *,
+    nside: int,
+    fwhm_deg: float,
+    lmax: int,
+    input_fwhm_deg: float = 0.0,
+    input_beam: Any = None,
+    input_pixel_window: bool = True,
+) -> Floats:
+    """Bring a template to the resolution that `Dataset.degrade` gives the bands. No noise is added.
+
+    Parameters
+    ----------
+    map : array_like
+        A RING map, or the rows Q and U, or I, Q and U.
+    nside, fwhm_deg, lmax
+        The new grid, Gaussian beam and band limit. The result also has the new pixel window.
+    input_fwhm_deg, input_beam, input_pixel_window
+        The smoothing that the map has already.
+
+    Returns
+    -------
+    ndarray
+        The map in its own unit; NaN where missing pixels would make up more than 1% of a value.
+    """
+    values = as_map(map)
+    rows = np.atleast_2d(values)
+    if len(rows) > 3:
+        raise InputError(f"the map has {len(rows)} rows. Give I, or Q and U, or I, Q and U.")
+    stokes = ("I", "QU", "IQU")[len(rows) - 1]
+    common: dict[str, Any] = {"freq_ghz": 1.0, "rms": 1.0, "stokes": stokes}
+    try:
+        source = Channel(
+            "map",
+            nside=nside_of(rows.shape[1]),
+            fwhm_deg=input_fwhm_deg if input_beam is None else None,
+            beam=input_beam,
+            pixel_window=input_pixel_window,
+            **common,
+        )
+        target = Channel("map", nside=nside, fwhm_deg=fwhm_deg, **common)
+        filters = _filters(source, target, lmax)
+    except InputError as error:
+        raise InputError("degrade_map: " + str(error).removeprefix("band 'map': ")) from None
+    return _smooth(rows, stokes, filters, nside).reshape(*values.shape[:-1], -1)
+
+
+def degrade_mask(mask: Any, *, nside: int, fwhm_deg: float = 0.0, threshold: float | None = None) -> Booleans:
+    """Bring a mask to another Nside.
+
+    Parameters
+    ----------
+    mask : array_like
+        True (above one half) where the sky is used.
+    nside : int
+    fwhm_deg : float
+        Smooth the mask first, to keep out what a beam of this width spreads from the masked sky.
+    threshold : float, optional
+        The share of a new pixel that must be used sky: by default all of it, or 0.9 with smoothing.
+    """
+    used, nside = as_mask(mask), check_nside(nside)
+    fwhm_deg = as_number(fwhm_deg, "fwhm_deg", "deg", 0, 180)
+    threshold = as_number((0.9 if fwhm_deg else 1.0) if threshold is None else threshold, "threshold", "", 1e-6, 1)
+    share = used.astype(np.float64)
+    if fwhm_deg:
+        own = nside_of(used.size)
+        lmax = min(2 * own, int(700 / fwhm_deg) + 2)
+        lost = analyse(1 - share[None], lmax) * gaussian_beam(fwhm_deg, lmax)[multipoles(lmax)]
+        share = np.minimum(share, 1 - synthesize(lost, own, lmax)[0].round(3))
+    return resample(share, nside) >= threshold
+
+
+def degrade_bands(
+    bands: Sequence[Band], nside: int, fwhm_deg: float, lmax: int, noise_rms: Any, seed: int
+) -> list[Band]:
+    """The bands of `Dataset.degrade`."""
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    names = [band.name for band in bands]
+    if isinstance(noise_rms, Mapping) and set(noise_rms) != set(names):
+        raise InputError(f"noise_rms names the bands {list(noise_rms)}. Give one value for each of {names}.")
+    plans = []
+    for band in bands:
+        with about(f"band {band.name!r}"):
+            kept = {key: getattr(band, key) for key in ("freq_ghz", "stokes", "bandpass", "coord")}
+            for key in ("mask", "polarization_mask"):
+                kept[key] = None if (mask := getattr(band, key)) is None else mask_at(mask, check_nside(nside))
+            rms = noise_rms[band.name] if isinstance(noise_rms, Mapping) else noise_rms
+            target = Channel(band.name, nside=nside, fwhm_deg=fwhm_deg, rms=rms, **kept)
+            plans.append((band, target, _filters(band, target, lmax)))
+
+    degraded = []
+    for (band, target, filters), child in zip(plans, np.random.SeedSequence(int(seed)).spawn(len(bands)), strict=True):
+        _warn_if_noise_is_left(band, target, filters)
+        smooth = _smooth(np.atleast_2d(band.map), band.stokes, filters, nside)
+        degraded.append(target.observe(smooth + target.draw_noise(np.random.default_rng(child))))
+    return degraded
+
+
+def _filters(source: Channel, target: Channel, lmax: int) -> dict[str, Floats]:
+    """For each part, the factor on each multipole that turns one transfer function into the other."""
+    if target.nside > source.nside:
+        raise InputError(f"nside={target.nside} is above the map's Nside {source.nside}. Degrading cannot add pixels.")
+    if not 2 <= check_lmax(lmax) <= 3 * target.nside:
+        raise InputError(f"Nside {target.nside} cannot carry lmax={lmax}. Use an lmax from 2 to {3 * target.nside}.")
+    filters = {}
+    for part in source.parts:
+        old, new = source.transfer(lmax, part), target.transfer(lmax, part)
+        if (sharper := new > 1.05 * np.abs(old) + 1e-6).any():
+            raise InputError(
+                f"fwhm_deg={target.fwhm_deg:g} is sharper than the map's own beam (from l = {sharper.argmax()}), and "
+                "would amplify its noise. Use a wider one."
+            )
+        filters[part] = np.divide(new, old, out=np.zeros_like(new), where=new < 2 * np.abs(old))
+    return filters
+
+
+def _smooth(rows: Floats, stokes: str, filters: Mapping[str, Floats], nside: int) -> Floats:
+    def apply(maps: Floats, filter: Floats) -> Floats:
+        lmax = len(filter) - 1
+        return synthesize(analyse(maps, lmax) * filter[multipoles(lmax)], nside, lmax)
+
+    parts = []
+    for part, filter in filters.items():
+        values = rows[rows_of(stokes, part)]
+        parts.append(apply(filled(values), filter))
+        if (missing := ~np.isfinite(values).all(axis=0)).any():
+            scalar = filter if part == "I" else np.concatenate([[1, 1], filter[2:]])
+            parts[-1][:, np.abs(apply(missing[None].astype(np.float64), scalar)[0]) > _MOST_FROM_MISSING] = np.nan
+    return np.concatenate(parts)
+
+
+def _warn_if_noise_is_left(band: Band, target: Channel, filters: Mapping[str, Floats]) -> None:
+    for part, filter in filters.items():
+        if not (band.used(part).any() and target.used(part).any()):
+            continue
+        surviving = np.sum((2 * np.arange(len(filter)) + 1) * filter**2) / (12 * band.nside**2)
+        left = np.sqrt(surviving * np.median(band.noise.variance(part)[:, band.used(part)]))
+        added = np.sqrt(np.median(target.noise.variance(part)[:, target.used(part)]))
+        if left > 2 * added:
+            warnings.warn(
+                f"band {band.name!r}: {left:.3g} uK of its own noise in {part} survives the smoothing, but the new "
+                f"band counts only the {added:.3g} uK that is added. Raise noise_rms or fwhm_deg.",
+                FastgibbsWarning,
+                stacklevel=4,
+            )

@@ -1,0 +1,211 @@
+"""Tables of numbers from text, FITS or .npy files, in the many ways that they get saved."""
+
+import codecs
+import re
+import unicodedata
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from fastgibbs.arrays import Floats
+from fastgibbs.data.files.binary import read_fits, read_npy
+from fastgibbs.data.files.opening import FilePath, opened
+from fastgibbs.errors import InputError
+
+MAX_TABLE_BYTES = 16 * 2**20
+MAX_LINES = 200_000
+_MAX_LINE_LENGTH = 10_000
+_COMMENTS = ("#", "%", "!", "//")
+_FORTRAN = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(?i:nan|inf)|" + _FORTRAN.pattern)
+_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+@dataclass(frozen=True)
+class Table:
+    """`columns` (column, row), the `labels` that the header gives them (or ""), and all of the header's `notes`."""
+
+    columns: Floats
+    labels: list[str]
+    notes: str
+    is_fits: bool = False
+
+    def find(self, pattern: str) -> int | None:
+        """The first column whose label starts with the word `pattern`, in any letter case."""
+        matches = (re.match(rf"(?:{pattern})(?![a-z0-9])", label, re.IGNORECASE) for label in self.labels)
+        return next((index for index, found in enumerate(matches) if found), None)
+
+    def select(self, field: int | str) -> int:
+        """The column that a user asks for by number or name."""
+        index = self.find(re.escape(field)) if isinstance(field, str) else field
+        if not isinstance(index, int | np.integer) or not 0 <= index < len(self.columns):
+            raise InputError(f"there is no field {field!r}. Pass a column's name, or 0 to {len(self.columns) - 1}.")
+        return int(index)
+
+    def values(self, index: int) -> Floats:
+        """A column that must have no gaps."""
+        if (bad := ~np.isfinite(self.columns[index])).any():
+            raise InputError(
+                f"row {bad.argmax() + 1} of the table has no number in column {index + 1}. Fill or drop it."
+            )
+        return self.columns[index].copy()
+
+
+def read_table(path: FilePath, hdu: int | str | None = None) -> Table:
+    """Read a table of numbers."""
+    with opened(path) as source:
+        if source.format == "fits":
+            fits = read_fits(source, hdu, _check_fits)
+            columns = [fits.column(index) for index in range(len(fits.names))]
+            if len({len(column) for column in columns}) != 1 or not len(columns[0]):
+                raise InputError("the table is empty, or its columns differ in length.")
+            labels = [f"{name} [{unit}]" if unit else name for name, unit in zip(fits.names, fits.units, strict=True)]
+            return Table(np.array(columns), labels, "", is_fits=True)
+        if source.format == "npy":
+            array = np.atleast_2d(read_npy(source, _check_npy)).astype(np.float64)
+            array = array.T if len(array) > array.shape[1] else array
+            return Table(array, [""] * len(array), "")
+        content = source.stream.read(MAX_TABLE_BYTES + 1)
+    _check_size(len(content))
+    return _parse(_decode(content))
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_TABLE_BYTES:
+        raise InputError(
+            f"the table is over the limit of {MAX_TABLE_BYTES >> 20} MB. Check that this is the right file."
+        )
+
+
+def _check_fits(header: dict[str, Any]) -> None:
+    if "ORDERING" in header:
+        raise InputError("the file is a HEALPix map, not a table against multipole or frequency. Use read_map.")
+    _check_size(header.get("NAXIS1", 0) * header.get("NAXIS2", 0) + header.get("PCOUNT", 0))
+
+
+def _check_npy(shape: tuple[int, ...]) -> None:
+    if len(shape) not in (1, 2) or 0 in shape:
+        raise InputError(f"the array has shape {shape}, which is not a table.")
+    _check_size(8 * prod(shape))
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 4 * content[:400].count(0) > len(content[:400]):
+        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        # Numbers are ASCII in every legacy code page, so which one it is matters to the comments alone.
+        text = content.decode("cp1252", errors="replace")
+    text = unicodedata.normalize("NFKC", text.rstrip("\0\x1a"))
+    if "\0" in text:
+        raise InputError("the file is binary, but neither FITS nor .npy. Save the table as text.")
+    return re.sub("[\ufeff\u200b]", "", text).replace("\u2212", "-").replace("\u2013", "-")
+
+
+def _cells(line: str) -> list[str]:
+    """A line cut at its separator, which may be a comma only if no other is in use."""
+    separator = next((mark for mark in ";|" if mark in line), None)
+    if separator is None and re.search(r"(?<![,\s])\s+(?![,\s])", line.strip()) and "\t" in line:
+        separator = "\t" if not re.search(r"\d +[-+]?\d", line) else None
+    elif separator is None and "," in line and not re.search(r"\d\s+[-+]?\d", line):
+        separator = ","
+    if separator is None:
+        return [cell.strip("\"'") for cell in line.split()]
+    cells = (
+        re.split(rf'{re.escape(separator)}(?=(?:[^"]*"[^"]*")*[^"]*$)', line) if '"' in line else line.split(separator)
+    )
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    return [cell for cell in cells if cell] if separator == "\t" else cells
+
+
+def _parse(text: str) -> Table:
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n", MAX_LINES)
+    if len(lines) > MAX_LINES or max(map(len, lines)) > _MAX_LINE_LENGTH:
+        raise InputError(f"the table has over {MAX_LINES} lines, or over {_MAX_LINE_LENGTH} characters in one.")
+    notes: list[str] = []
+    rows: dict[int, list[str]] = {}
+    for number, line in enumerate(lines, 1):
+        if not line.strip(" \t,;|\"'-=+"):
+            continue
+        if line.lstrip(" \t\"'").startswith(_COMMENTS):
+            notes += [] if rows else [line.lstrip(" \t\"'#%!/")]
+            continue
+        cells = _cells(line.partition("#")[0])
+        while cells and not cells[-1]:
+            cells.pop()
+        words = [cell for cell in cells if cell and not _NUMBER.fullmatch(cell)]
+        if cells and not words:
+            rows[number] = cells
+        elif rows or (sum(map(bool, cells)) >= 2 * len(words) > 0 and not _numbered_title(cells)):
+            raise InputError(
+                f"line {number}: {(words or [line])[0]!r:.40} is not a number. Mend it, or start the line with #."
+            )
+        else:
+            notes.append(line)
+    if not rows:
+        raise InputError("the file holds no rows of numbers. Give a table with one row per line.")
+    columns = _numbers(rows)
+    filled = ~np.isnan(columns).all(axis=1)
+    if not filled.any():
+        raise InputError("the table holds nothing but NaN.")
+    return Table(columns[filled], _labels(notes, filled.tolist()), "\n".join(notes))
+
+
+def _numbered_title(cells: list[str]) -> bool:
+    """Whether a line such as "Planck 2018" or "30 GHz" is a title, and not a first row with a slip in it."""
+    first = next(cell for cell in cells if cell)
+    return first[0].isalpha() or all(cell.isalpha() or cell.isdigit() or not cell for cell in cells)
+
+
+def _numbers(rows: dict[int, list[str]]) -> Floats:
+    first, width = next((number, len(cells)) for number, cells in rows.items())
+    for number, cells in rows.items():
+        if len(cells) != width:
+            raise InputError(
+                f"line {number} has {len(cells)} value(s), and line {first} has {width}. The file may be cut short; "
+                "give every row the same columns."
+            )
+    commas = [(number, cell) for number, cells in rows.items() for cell in cells if "," in cell]
+    points = any("." in cell for cells in rows.values() for cell in cells)
+    if commas and (points or all(_EITHER_WAY.fullmatch(cell) for _, cell in commas)):
+        raise InputError(
+            f"line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or thousands. Save the numbers with "
+            "a decimal point and no thousands separator."
+        )
+    plain = str.maketrans(",dD", ".ee")
+    cells = [_FORTRAN.sub(r"\1e\2", cell.translate(plain)) or "nan" for cells in rows.values() for cell in cells]
+    return np.array([float(cell) for cell in cells]).reshape(len(rows), width).T
+
+
+def _labels(notes: list[str], filled: list[bool]) -> list[str]:
+    """What the header says of each filled column: in lines "Column 2 = ...", or in a line with one word a column."""
+    count = sum(filled)
+    described = dict(re.findall(r"(?im)^col(?:umn)?\.? *(\d+) *[=:] *(.*)$", "\n".join(notes)))
+    if described:
+        return [described.get(str(index + 1), "") for index in range(count)]
+    units = [""] * count
+    for line in reversed(notes):
+        line = re.sub(r"(?i)^\s*columns?\s*[:=]", "", line)
+        if numbered := re.findall(r"(?<![^\s,;\"])\d+:([^\s,;\"]+)", line):
+            candidates = [numbered]
+        else:
+            words = re.findall(r"(?:[^\s(\[]|[(\[][^)\]]*[)\]])+(?:\s+[(\[][^)\]]*[)\]])?", line.replace('"', " "))
+            candidates = [*(line.split(mark) for mark in ";|\t,"), words, re.findall(r"[(\[][^)\]]*[)\]]", line)]
+        for cells in candidates:
+            cells = [cell for cell in (cell.strip(" \t\"'#,") for cell in cells) if cell]
+            if len(cells) == count and all(cell[0] in "[(" or cell == "-" for cell in cells):
+                units = cells
+                break
+            if len(cells) == count and not any(_NUMBER.fullmatch(cell) for cell in cells):
+                return [f"{cell} {unit}".strip() for cell, unit in zip(cells, units, strict=True)]
+    return units

@@ -1,0 +1,104 @@
+"""Published frequencies, beams and noise levels. docs/inputs.md gives the source of each number."""
+
+from dataclasses import dataclass
+from math import degrees, pi, sqrt
+from typing import Any
+
+from fastgibbs.arrays import Floats
+from fastgibbs.data.bandpass import to_uk_cmb
+from fastgibbs.data.units import Unit
+from fastgibbs.errors import InputError
+
+
+@dataclass(frozen=True)
+class PublishedBand:
+    """Depths are in uK_CMB arcmin, and `sigma0` (the noise of one observation) in uK_CMB; each for I, then Q and U."""
+
+    freq_ghz: float
+    fwhm_arcmin: float
+    depth: tuple[float, float | None]
+    convention: str | None = None
+    sigma0: tuple[float, float] | None = None
+
+    def rms(self, nside: int, stokes: str) -> float | list[float]:
+        """The noise per pixel in uK_CMB, as if the sky were covered evenly."""
+        temperature, polarization = self.depth
+        if polarization is None and stokes != "I":
+            raise InputError(f"the {self.freq_ghz:g} GHz band has no polarization.")
+        side = 60 * degrees(sqrt(pi / 3)) / nside
+        levels = [(temperature if row == "I" else polarization or 0) / side for row in stokes]
+        return levels if stokes == "IQU" else levels[0]
+
+    def fill(self, options: dict[str, Any], nside: int, stokes: str, unit: Unit, hits: Floats | None) -> dict[str, Any]:
+        """The arguments of a band, with this one's frequency, beam and noise where they are not given."""
+        options = {"freq_ghz": self.freq_ghz} | options
+        if "beam" not in options:
+            options.setdefault("fwhm_deg", self.fwhm_arcmin / 60)
+        if options.keys() & {"rms", "variance", "inverse_variance", "sigma0", "noise_covariance"}:
+            return options
+        white = stokes.removesuffix("QU") if "qu_covariance" in options else stokes
+        scale = to_uk_cmb(unit, options["freq_ghz"], options.get("bandpass"))
+        if white and self.sigma0 and options.setdefault("hits", hits) is not None:
+            options["sigma0"] = [self.sigma0[row != "I"] / scale for row in white]
+        elif white and options.get("hits") is None:
+            rms = self.rms(nside, white)
+            options["rms"] = [level / scale for level in rms] if isinstance(rms, list) else rms / scale
+        return options
+
+
+def _wmap(freq_ghz: float, fwhm_deg: float, sigma0_mk: tuple[float, float], depth: float) -> PublishedBand:
+    sigma0 = (1e3 * sigma0_mk[0], 1e3 * sigma0_mk[1])
+    return PublishedBand(freq_ghz, 60 * fwhm_deg, (depth, sqrt(2) * depth), "wmap", sigma0)
+
+
+def _planck(freq_ghz: float, fwhm_arcmin: float, temperature: float, polarization: float | None) -> PublishedBand:
+    """From depths in uK_CMB deg."""
+    depth = (60 * temperature, polarization and 60 * polarization)
+    return PublishedBand(freq_ghz, fwhm_arcmin, depth, "lfi" if freq_ghz < 90 else "hfi")
+
+
+_WMAP = {
+    "K": _wmap(22.8, 0.88, (1.429, 1.435), 250),
+    "Ka": _wmap(33.0, 0.66, (1.466, 1.472), 250),
+    "Q": _wmap(40.7, 0.51, (2.188, 2.197), 250),
+    "V": _wmap(60.8, 0.35, (3.131, 3.141), 300),
+    "W": _wmap(93.5, 0.22, (6.544, 6.560), 400),
+}
+# The two highest bands are published in kJy/sr deg; their bandpasses give 58.04 and 2.268 MJy/sr per K_CMB.
+_PLANCK = {
+    "30": _planck(28.4, 32.29, 2.5, 3.5),
+    "44": _planck(44.1, 27.94, 2.7, 4.0),
+    "70": _planck(70.4, 13.08, 3.5, 5.0),
+    "100": _planck(100.0, 9.66, 1.29, 1.96),
+    "143": _planck(143.0, 7.22, 0.55, 1.17),
+    "217": _planck(217.0, 4.90, 0.78, 1.75),
+    "353": _planck(353.0, 4.92, 2.56, 7.31),
+    "545": _planck(545.0, 4.67, 0.78e3 / 58.04, None),
+    "857": _planck(857.0, 4.22, 0.72e3 / 2.268, None),
+}
+_LITEBIRD = {
+    str(freq): PublishedBand(float(freq), fwhm, (depth / sqrt(2), depth))
+    for freq, fwhm, depth in zip(
+        (40, 50, 60, 68, 78, 89, 100, 119, 140, 166, 195, 235, 280, 337, 402),
+        (70.5, 58.5, 51.1, 41.6, 36.9, 33.0, 30.2, 26.3, 23.7, 28.9, 28.0, 24.7, 22.5, 20.9, 17.9),
+        (37.42, 33.46, 21.31, 16.87, 12.07, 11.30, 6.56, 4.58, 4.79, 5.57, 5.85, 10.79, 13.80, 21.95, 47.45),
+        strict=True,
+    )
+}
+_INSTRUMENTS = {"wmap": _WMAP, "planck": _PLANCK, "litebird": _LITEBIRD}
+
+
+def published_bands(instrument: str) -> dict[str, PublishedBand]:
+    """An instrument's bands by name."""
+    if str(instrument).lower() not in _INSTRUMENTS:
+        raise InputError(f"there is no preset {instrument!r}. Choose from {', '.join(_INSTRUMENTS)}.")
+    return _INSTRUMENTS[instrument.lower()]
+
+
+def published_band(instrument: str, name: object) -> PublishedBand:
+    """One band, whose name may be in any letter case, and "30" also "030" or "30GHz"."""
+    bands = published_bands(instrument)
+    for known, band in bands.items():
+        if known.lower() == str(name).lower().lstrip("0").removesuffix("ghz"):
+            return band
+    raise InputError(f"the preset {instrument!r} has no band {name!r}. Use one of the names {', '.join(bands)}.")
