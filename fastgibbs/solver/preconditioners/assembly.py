@@ -1,0 +1,84 @@
+"""The data's precision U' W U on the lowest multipoles, as a dense matrix."""
+
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+
+from fastgibbs import sphere
+from fastgibbs.arrays import Floats, Integers
+from fastgibbs.solver.system import System
+from fastgibbs.solver.view import View
+from fastgibbs_kernels import low_ell
+from fastgibbs_kernels.wigner import wigner_d
+
+
+def low_coefficients(lmax: int, limit: int) -> Integers:
+    """Where the coefficients up to l = `limit` lie among those up to `lmax`; their order is the same."""
+    return np.flatnonzero(sphere.multipoles(lmax) <= limit)
+
+
+def data_block(system: System, limit: int) -> Floats:
+    """The block of U' W U on the a_lm up to l = `limit`: (row, coefficient, row, coefficient)."""
+    shape = (system.problem.rows, (limit + 1) ** 2)
+    block = np.zeros(shape + shape)
+    for view in system.views:
+        if view.channels:
+            (_add_by_columns if view.patch.has_dense_noise else _add_by_rings)(block, view, limit)
+    return block
+
+
+def _add_by_rings(block: Floats, view: View, limit: int) -> None:
+    patch, ell = view.patch, sphere.multipoles(limit)
+    geometry = sphere.rings(patch.nside)
+    ring = np.searchsorted(geometry["ringstart"].astype(np.int64), patch.pixels, side="right") - 1
+    kept, ring = np.unique(ring, return_inverse=True)
+    x, y, _ = sphere.directions(patch.nside, patch.pixels)
+    phi, weights = np.arctan2(y, x), view.channel_weights()
+    harmonics = _harmonics(patch.spin, limit, geometry["theta"][kept])
+    # An entry is a channel and one of its modes (T, or E and B).
+    entries = product(range(len(view.channels)), range(patch.stokes))
+    for (c, mode), (d, other) in combinations_with_replacement(entries, 2):
+        left, right = view.channels[c].transfer[ell, mode], view.channels[d].transfer[ell, other]
+        for s, t in product(range(patch.stokes), repeat=2):
+            if not weights[c, s, d, t].any():
+                continue
+            sums = low_ell.ring_sums(weights[c, s, d, t], ring, phi, kept.size, 2 * limit + 1)
+            products = low_ell.products(*harmonics[s, mode], *harmonics[t, other], sums)
+            for i, j in product(np.flatnonzero(left.any(axis=0)), np.flatnonzero(right.any(axis=0))):
+                term = products * left[:, i, None]
+                term *= right[:, j]
+                block[i, :, j] += term
+                if (c, mode) != (d, other):
+                    block[j, :, i] += term.T
+
+
+def _harmonics(spin: int, limit: int, theta: Floats) -> dict[tuple[int, int], tuple[Floats, complex]]:
+    """For each Stokes parameter and mode, the Legendre functions (m, ell, ring) and the phase that synthesis gives."""
+    orders = np.arange(limit + 1)
+    norm = np.sqrt(np.outer(np.where(orders, 2, 1), 2 * orders + 1) / (4 * np.pi))[..., None]
+    plus = norm * np.array([wigner_d(m, -spin, limit, theta) for m in range(limit + 1)])
+    if spin == 0:
+        return {(0, 0): (plus, 1 + 0j)}
+    minus = norm * np.array([wigner_d(m, spin, limit, theta) for m in range(limit + 1)])
+    even, odd = (plus + minus) / 2, (plus - minus) / 2
+    return {(0, 0): (even, -1 + 0j), (0, 1): (odd, -1j), (1, 0): (odd, 1j), (1, 1): (even, -1 + 0j)}
+
+
+def _add_by_columns(block: Floats, view: View, limit: int) -> None:
+    """Dense noise couples the rings, so every coefficient is synthesized; such maps are small."""
+    problem, noise = view.problem, view.patch.noise
+    count = problem.rows * (limit + 1) ** 2
+    columns = np.empty((count, *view.data.shape))
+    alm, no_templates = np.zeros((problem.rows, (problem.lmax + 1) ** 2)), np.zeros(len(problem.basis))
+    for column, place in zip(columns, product(range(problem.rows), low_coefficients(problem.lmax, limit)), strict=True):
+        alm[place] = 1.0
+        column[:] = view.expand(alm, no_templates)
+        alm[place] = 0.0
+    for band, dense in enumerate(noise.dense):
+        maps = columns[:, band] / view.noise_factor[band]
+        if dense is None:
+            weighted = np.einsum("stp,ntp->nsp", noise.weight[band], maps).reshape(count, -1)
+        else:
+            maps = maps[..., dense.used]
+            weighted = maps.reshape(count, -1) @ dense.precision
+        block += (weighted @ maps.reshape(count, -1).T).reshape(block.shape)

@@ -1,0 +1,92 @@
+"""The covariance of the missing measurements given the observed ones, as a sparse factor.
+
+The missing measurements are predicted tile by tile, each tile from the observed and the already predicted ones around
+it (a Vecchia approximation). The cost is linear in their number, and the covariance is positive by construction.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from fastgibbs.arrays import Floats, Integers
+from fastgibbs.solver.preconditioners.cholesky import lower_factor
+from fastgibbs.solver.preconditioners.correlation import correlation_table
+from fastgibbs.solver.preconditioners.coverage import Coverage, Measurements
+from fastgibbs.solver.preconditioners.tiles import Tiling
+from fastgibbs_kernels import inpainting
+
+
+def tile_shape(components: int) -> tuple[int, int]:
+    """The side of a tile and the number of its neighbours, in pixels that hold `components` numbers each."""
+    return round(16 / components ** (1 / 3)), round(800 / components ** (1 / 3))
+
+
+class Inpainting:
+    """L, with L L' the covariance of the measurements `missing[order]` given the observed ones.
+
+    `spectra` (ell, mode, channel, channel) are those of the channels.
+    """
+
+    def __init__(self, coverage: Coverage, spectra: Floats, threads: int) -> None:
+        observed, missing, npix = coverage.observed, coverage.missing, 12 * coverage.nside**2
+        side, count = tile_shape(missing.loadings[0].size)
+        seen, lacking = (np.bincount(one.pixels, minlength=npix) > 0 for one in (observed, missing))
+        tiling, table = Tiling(coverage.nside, seen, lacking, side), correlation_table(spectra)
+        members = [_within(missing, tile) for tile in tiling.tiles]
+        self.order = np.concatenate(members)
+        place = np.argsort(self.order)
+
+        def neighbours(number: int) -> tuple[Integers, Integers]:
+            around, earlier = tiling.neighbours(number, count)
+            return _within(observed, around), _within(missing, earlier)
+
+        def regress(number: int) -> None:
+            given, parents = found[number]
+            unknown = np.concatenate([parents, members[number]])
+            pixels = np.concatenate([observed.pixels[given], missing.pixels[unknown]])
+            loadings = np.concatenate([observed.loadings[given], missing.loadings[unknown]])
+            starts = np.flatnonzero(np.diff(pixels, prepend=-1, append=-1))
+            joint = inpainting.covariance(table, tiling.points[pixels[starts[:-1]]], starts, loadings)
+            entries[offsets[number] : offsets[number + 1]] = _rows(lower_factor(joint), given.size, parents.size)
+
+        with ThreadPoolExecutor(threads) as pool:
+            found = list(pool.map(neighbours, range(len(members))))
+            sizes, known = np.array([own.size for own in members]), np.array([parents.size for _, parents in found])
+            offsets = _edges(sizes * known + sizes * (sizes + 1) // 2)
+            # Single precision halves the memory traffic; L is used with its exact transpose, so L L' stays positive.
+            entries = np.empty(offsets[-1], dtype=np.float32)
+            list(pool.map(regress, range(len(members))))
+        self._arrays = (_edges(sizes), place[np.concatenate([parents for _, parents in found])], _edges(known), entries)
+
+    def times(self, values: Floats) -> Floats:
+        """L times `values`, which are overwritten."""
+        inpainting.colour(*self._arrays, values)
+        return values
+
+    def transposed_times(self, values: Floats) -> Floats:
+        """L' times `values`, which are overwritten."""
+        inpainting.colour_transposed(*self._arrays, values)
+        return values
+
+
+def _rows(factor: Floats, given: int, parents: int) -> Floats:
+    """A tile's rows of L, packed, from the joint factor of the observed neighbours, its parents and itself."""
+    first = given + parents
+    rows = factor[first:, given:].copy()
+    if parents:
+        rows[:, :parents] = solve_triangular(
+            factor[given:first, given:first], rows[:, :parents].T, lower=True, trans="T", check_finite=False
+        ).T
+    return rows[np.tri(*rows.shape, parents, dtype=bool)]
+
+
+def _within(measurements: Measurements, pixels: Integers) -> Integers:
+    """The numbers of the measurements made in some pixels."""
+    first = np.searchsorted(measurements.pixels, pixels)
+    counts = np.searchsorted(measurements.pixels, pixels, side="right") - first
+    return np.repeat(first - _edges(counts)[:-1], counts) + np.arange(counts.sum())
+
+
+def _edges(sizes: Integers) -> Integers:
+    return np.concatenate([[0], np.cumsum(sizes)])

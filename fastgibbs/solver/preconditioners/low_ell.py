@@ -1,0 +1,77 @@
+"""The preconditioner of Eriksen et al. (2008): exact on the lowest multipoles and the templates, diagonal above."""
+
+import numpy as np
+
+from fastgibbs import sphere
+from fastgibbs.arrays import Floats
+from fastgibbs.solver import isotropic
+from fastgibbs.solver.preconditioners.assembly import data_block, low_coefficients
+from fastgibbs.solver.preconditioners.cholesky import lower_factor, solve_factored
+from fastgibbs.solver.preconditioners.diagonal import width
+from fastgibbs.solver.problem import Problem
+from fastgibbs.solver.system import Operator, System
+
+# A block up to this size is factored anew for every spectrum; a larger one is factored once and rescaled.
+_REFACTORED = 1_000
+
+
+class LowEll:
+    """The inverse of A's own block on l <= `limit` and the templates; with `limit` >= lmax, of the whole of A."""
+
+    name = "low_ell"
+
+    def __init__(self, system: System, cl: Floats, limit: int) -> None:
+        problem = system.problem
+        limit = min(limit, problem.lmax)
+        self._ell, self._low = sphere.multipoles(limit), low_coefficients(problem.lmax, limit)
+        self._precision = system.mean_precision()
+        self._templates = system.template_precision()
+        self._cross = np.zeros((len(self._templates), problem.rows, self._low.size))
+        for row, free in zip(self._cross, np.eye(len(self._templates)), strict=True):
+            row[:] = system.contract(system.weigh(system.expand(np.zeros(system.alm_shape), free)))[0][:, self._low]
+        block, root = data_block(system, limit), isotropic.root(cl)
+        self._fiducial = np.linalg.inv(width(self._precision, root))
+        self._factor = self._factorize(block, root)
+        self._block = block if len(self._factor) <= _REFACTORED else None
+
+    @staticmethod
+    def memory_needed(problem: Problem, limit: int) -> int:
+        """Bytes at the peak of the set-up."""
+        size = problem.rows * (min(limit, problem.lmax) + 1) ** 2
+        columns = max((patch.data.size for patch in problem.patches if patch.has_dense_noise), default=0)
+        return 8 * size * (4 * size + 4 * columns)
+
+    def at(self, system: System, cl: Floats) -> Operator:
+        root = isotropic.root(cl)
+        now = width(self._precision, root)
+        inverse = now @ now.mT
+        if self._block is None:
+            factor, rescale = self._factor, now @ self._fiducial
+        else:
+            factor, rescale = self._factorize(self._block, root), np.broadcast_to(np.eye(cl.shape[1]), cl.shape)
+        rescale = rescale[: self._ell.max() + 1].copy()
+
+        def apply(residual: Floats) -> Floats:
+            x, free = system.split(residual)
+            low = isotropic.multiply(rescale.mT, x[:, self._low])
+            solved = solve_factored(factor, system.join(low, free))
+            result = isotropic.multiply(inverse, x)
+            result[:, self._low] = isotropic.multiply(rescale, solved[: low.size].reshape(low.shape))
+            return system.join(result, solved[low.size :])
+
+        return apply
+
+    def _factorize(self, block: Floats, root: Floats) -> Floats:
+        """The Cholesky factor of A on the low multipoles and the templates."""
+        roots, count = root[self._ell], self._ell.size
+        size = len(block) * count
+        matrix = np.zeros((size + len(self._templates),) * 2)
+        couplings = np.argwhere(root.any(axis=0))
+        for i, a in couplings:
+            for j, b in couplings[couplings[:, 1] <= a]:
+                part = matrix[a * count : (a + 1) * count, b * count : (b + 1) * count]
+                part += roots[:, i, a, None] * block[i, :, j] * roots[:, j, b]
+        matrix[np.diag_indices(size)] += 1.0
+        matrix[size:, :size] = np.einsum("tin,nia->tan", self._cross, roots).reshape(-1, size)
+        matrix[size:, size:] = self._templates
+        return lower_factor(matrix)

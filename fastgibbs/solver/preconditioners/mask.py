@@ -1,0 +1,81 @@
+"""The mask preconditioner: the posterior of a uniform full-sky survey, widened by what the mask takes away.
+
+By the law of total covariance, A^-1 = D^-1 + F Cov(missing | observed) F', where D is the precision that the full
+survey would give and F its Wiener filter. Both are diagonal in l and follow the current spectrum for free.
+"""
+
+import numpy as np
+
+from fastgibbs.arrays import Floats
+from fastgibbs.solver import isotropic
+from fastgibbs.solver.preconditioners.coverage import coverage
+from fastgibbs.solver.preconditioners.diagonal import width
+from fastgibbs.solver.preconditioners.gap import Gap
+from fastgibbs.solver.preconditioners.inpainting import tile_shape
+from fastgibbs.solver.preconditioners.templates import TemplateCorrection
+from fastgibbs.solver.problem import Problem
+from fastgibbs.solver.system import Operator, System
+
+
+class Mask:
+    """Nearly exact for even noise under any mask, at a cost linear in the number of masked pixels."""
+
+    name = "mask"
+
+    def __init__(self, system: System, cl: Floats, threads: int) -> None:
+        problem, root = system.problem, isotropic.root(cl)
+        self._precision, self._gaps = np.zeros_like(cl), []
+        # The set-up's threads each run BLAS with the threads of one chain.
+        workers = max(1, threads // problem.threads)
+        for part in problem.parts:
+            if (found := coverage(system, part)) is not None:
+                self._precision += found.precision
+                if found.missing.pixels.size:
+                    self._gaps.append(Gap(found, cl, problem.threads, workers))
+        fiducial = width(self._precision, root)
+        self._fiducial = np.linalg.inv(fiducial)
+        self._templates = None
+        if system.size > system.harmonic_size:
+            self._templates = TemplateCorrection(system, root, self._on_fields(root, fiducial))
+
+    @staticmethod
+    def memory_needed(problem: Problem) -> int:
+        """Bytes at the peak of the set-up."""
+        total = 32 * problem.basis.shape[1] * problem.rows * (problem.lmax + 1) ** 2
+        for part in problem.parts:
+            if components := sum(len(field.rows_of(part)) for field in problem.fields):
+                patches = [patch for patch in problem.patches if patch.part == part]
+                npix = 12 * max(patch.nside for patch in patches) ** 2
+                masked = 1 - min(patch.used.all(axis=0).sum() / (12 * patch.nside**2) for patch in patches)
+                side, count = tile_shape(components)
+                row, joint = components * min(count + side**2 / 2, npix), components * min(count + side**2, npix)
+                total += int(4 * masked * npix * components * row + 24 * joint**2 + npix * (100 + 50 * components**2))
+        return total
+
+    def at(self, system: System, cl: Floats) -> Operator:
+        root = isotropic.root(cl)
+        now = width(self._precision, root)
+        on_fields = self._on_fields(root, now)
+        if self._templates is None:
+            return on_fields
+        on_templates = self._templates.at(system, now @ self._fiducial)
+
+        def apply(residual: Floats) -> Floats:
+            result = on_templates(residual)
+            result[: system.harmonic_size] += on_fields(residual[: system.harmonic_size])
+            return result
+
+        return apply
+
+    def _on_fields(self, root: Floats, now: Floats) -> Operator:
+        inverse = now @ now.mT
+        filters = [gap.transfer @ root @ inverse for gap in self._gaps]
+
+        def apply(residual: Floats) -> Floats:
+            x = residual.reshape(root.shape[1], -1)
+            result = isotropic.multiply(inverse, x)
+            for gap, wiener in zip(self._gaps, filters, strict=True):
+                result += isotropic.multiply(wiener.mT, gap.apply(isotropic.multiply(wiener, x)))
+            return result.ravel()
+
+        return apply

@@ -1,0 +1,54 @@
+"""The templates' share of the inverse, V (V' A V)^-1 V', with V = [-A_ss^-1 A_st; 1]."""
+
+import numpy as np
+
+from fastgibbs import sphere
+from fastgibbs.arrays import Floats
+from fastgibbs.solver import cg, isotropic
+from fastgibbs.solver.preconditioners.cholesky import lower_factor
+from fastgibbs.solver.system import Operator, System
+
+# The error allowed in a column of V, as a fraction of its A-norm, and how often V is refined at most.
+_TOLERANCE, _ROUNDS = 0.02, 8
+
+
+class TemplateCorrection:
+    """Each template together with the change of the fields that best hides it, found once at the fiducial system."""
+
+    def __init__(self, system: System, root: Floats, precondition: Operator) -> None:
+        apply, count = system.operator(root), system.size - system.harmonic_size
+
+        def apply_to_fields(x: Floats) -> Floats:
+            return apply(system.join(x, np.zeros(count)))[: x.size]
+
+        columns = np.eye(count, system.size, system.harmonic_size)
+        # The fields can hide nearly all of some combinations, so the tolerance must follow the norm of what is left.
+        for attempt in range(_ROUNDS + 1):
+            images = np.array([apply(column) for column in columns])
+            gram = images @ columns.T
+            whiten = np.linalg.inv(lower_factor(gram))
+            columns, images = whiten @ columns, whiten @ images
+            if attempt == _ROUNDS or (attempt and np.linalg.eigvalsh(gram)[0] > 0.25):
+                break
+            for column, image in zip(columns[:, :-count], images[:, :-count], strict=True):
+                column -= cg.solve(apply_to_fields, precondition, image, tolerance=_TOLERANCE)[0]
+        self._fields, self._free = columns[:, :-count].copy(), columns[:, -count:].copy()
+        fields, ell = self._fields.reshape(count, *system.alm_shape), sphere.multipoles(system.problem.lmax)
+        shells = (fields[..., ell == one] for one in range(system.problem.lmax + 1))
+        self._power = np.array([np.einsum("aim,bjm->ijab", shell, shell) for shell in shells])
+        values, vectors = np.linalg.eigh(np.eye(count) - self._fields @ self._fields.T)
+        self._data_term = (vectors * values.clip(0)) @ vectors.T
+
+    def at(self, system: System, rescale: Floats) -> Operator:
+        """The correction for the spectrum to which `rescale` carries the fiducial x."""
+        gram = self._data_term + np.tensordot(rescale.mT @ rescale, self._power, 3)
+        whiten = np.linalg.inv(lower_factor(gram))
+
+        def apply(residual: Floats) -> Floats:
+            x, free = system.split(residual)
+            weights = (whiten @ (self._fields @ isotropic.multiply(rescale.mT, x).ravel() + self._free @ free)) @ whiten
+            return system.join(
+                isotropic.multiply(rescale, (weights @ self._fields).reshape(x.shape)), weights @ self._free
+            )
+
+        return apply

@@ -1,0 +1,115 @@
+"""The covariance of measurements of an isotropic sky, and the sweeps of its tiled factor."""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Integers = NDArray[np.int64]
+
+_FLAGS = {"reassoc", "contract", "nsz"}
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def covariance(table: Floats, points: Floats, starts: Integers, loadings: Floats) -> Floats:
+    """The lower triangle of the covariance of measurements, each with unit noise.
+
+    Measurements starts[p] to starts[p + 1] are made at points[p]; each is loadings[i] (stokes, channel) times the
+    sky there. `table` (node, stokes, channel, channel) is the correlation function, with Q and U referred to the
+    great circle through both points. Node k + 1 of n + 4 lies where 1 / (1 + cot(theta / 2)) = k / n.
+    """
+    count, stokes, channels = loadings.shape
+    steps = len(table) - 4
+    out = np.zeros((count, count))
+    along = np.empty(len(points))
+    for p in range(len(points)):
+        for q in range(p + 1):
+            near = far = 0.0
+            for axis in range(3):
+                near += (points[p, axis] - points[q, axis]) ** 2
+                far += (points[p, axis] + points[q, axis]) ** 2
+            along[q] = steps * np.sqrt(near) / (np.sqrt(near) + np.sqrt(far))
+        for q in range(p + 1):
+            k = int(along[q])
+            f = along[q] - k
+            w0, w1 = -f * (f - 1) * (f - 2) / 6, (f + 1) * (f - 1) * (f - 2) / 2
+            w2, w3 = -(f + 1) * f * (f - 2) / 2, (f + 1) * f * (f - 1) / 6
+            cos_p, sin_p, cos_q, sin_q = 1.0, 0.0, 1.0, 0.0
+            if stokes == 2:
+                cos_p, sin_p = _bearing(
+                    points[p, 0], points[p, 1], points[p, 2], points[q, 0], points[q, 1], points[q, 2]
+                )
+                cos_q, sin_q = _bearing(
+                    points[q, 0], points[q, 1], points[q, 2], points[p, 0], points[p, 1], points[p, 2]
+                )
+            for s in range(stokes):
+                for c in range(channels):
+                    for d in range(channels):
+                        value = w0 * table[k, s, c, d] + w1 * table[k + 1, s, c, d]
+                        value += w2 * table[k + 2, s, c, d] + w3 * table[k + 3, s, c, d]
+                        for i in range(starts[p], starts[p + 1]):
+                            left = value * (cos_p * loadings[i, s, c] + sin_p * loadings[i, stokes - 1 - s, c])
+                            for j in range(starts[q], starts[q + 1]):
+                                out[i, j] += left * (cos_q * loadings[j, s, d] + sin_q * loadings[j, stokes - 1 - s, d])
+                sin_p, sin_q = -sin_p, -sin_q
+    for i in range(count):
+        out[i, i] += 1.0
+    return out
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _bearing(x: float, y: float, z: float, to_x: float, to_y: float, to_z: float) -> tuple[float, float]:
+    """The cosine and sine of twice the angle, from south towards east, at which one point sees another."""
+    south = z * (x * to_x + y * to_y) - (x * x + y * y) * to_z
+    east = x * to_y - y * to_x
+    norm = south * south + east * east
+    if norm < 1e-26:  # the same point or its antipode, to which the meridian leads as well as any circle
+        return 1.0, 0.0
+    return (south * south - east * east) / norm, 2 * south * east / norm
+
+
+@njit(cache=True, nogil=True, fastmath=_FLAGS)
+def colour(edges: Integers, parents: Integers, parent_edges: Integers, entries: Singles, values: Floats) -> None:
+    """Multiply `values` by the factor L, in place.
+
+    Tile t holds the values edges[t] to edges[t + 1]. Each of them is a row of `entries` times the finished values
+    parents[parent_edges[t]:parent_edges[t + 1]] followed by the tile's own inputs, up to and with its own.
+    """
+    inputs = np.empty(values.size)
+    offset = 0
+    for tile in range(edges.size - 1):
+        known, own = parents[parent_edges[tile] : parent_edges[tile + 1]], values[edges[tile] : edges[tile + 1]]
+        for j in range(known.size):
+            inputs[j] = values[known[j]]
+        for i in range(own.size):
+            inputs[known.size + i] = own[i]
+        for i in range(own.size):
+            row = entries[offset : offset + known.size + i + 1]
+            total = 0.0
+            for j in range(row.size):
+                total += row[j] * inputs[j]
+            own[i] = total
+            offset += row.size
+
+
+@njit(cache=True, nogil=True, fastmath=_FLAGS)
+def colour_transposed(
+    edges: Integers, parents: Integers, parent_edges: Integers, entries: Singles, values: Floats
+) -> None:
+    """Multiply `values` by the transpose of the factor of `colour`, in place."""
+    sums = np.empty(values.size)
+    end = entries.size
+    for tile in range(edges.size - 2, -1, -1):
+        known, own = parents[parent_edges[tile] : parent_edges[tile + 1]], values[edges[tile] : edges[tile + 1]]
+        offset = end = end - own.size * known.size - own.size * (own.size + 1) // 2
+        sums[: known.size + own.size] = 0.0
+        for i in range(own.size):
+            row, value = entries[offset : offset + known.size + i + 1], own[i]
+            for j in range(row.size):
+                sums[j] += row[j] * value
+            offset += row.size
+        for j in range(known.size):
+            values[known[j]] += sums[j]
+        for i in range(own.size):
+            own[i] = sums[known.size + i]
