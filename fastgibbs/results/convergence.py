@@ -1,6 +1,7 @@
 """R-hat, effective sample sizes and quantiles of stored variables, and the rules that judge them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -15,8 +16,9 @@ RHAT_LIMIT = 1.05
 ESS_LIMIT = 100
 FEWEST_DRAWS = 8  # per chain: R-hat cuts a lone chain in quarters
 QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
-MAP_SHARE = 0.01  # among thousands of pixels a few always stray; a map fails when more than this share do
+MAP_SHARE = 0.01  # among thousands of pixels a few always stray; a map fails when a larger share does
 MOMENT_RHAT_LIMIT = 1.1
+MOST_ELEMENTS = 3000  # a variable with more, such as an index in many regions, is examined as a map
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +35,18 @@ class Diagnostics:
     rhat_limit: float
     is_map: bool
 
+    @property
+    def is_spectrum(self) -> bool:
+        """Whether it is a C_l or a sigma_l."""
+        return re.search(r"(^|_)(cl|sigma)_[teb]{2}$", self.name) is not None
+
     def faults(self) -> list[str]:
         """Why this variable has not converged; empty if it has."""
         high = ~(self.rhat <= self.rhat_limit)
         if self.is_map:
-            failed = high.sum() > max(1.0, MAP_SHARE * high.size)
-            return [f"{self.name} has R-hat above {self.rhat_limit:.2f} in {high.mean():.0%} of the map"] * int(failed)
+            if high.sum() <= max(1.0, MAP_SHARE * high.size):
+                return []
+            return [f"{self.name} has R-hat above {self.rhat_limit:.2f} in {high.mean():.0%} of the map"]
         if high.any():
             worst = int(np.argmax(self.rhat))
             return [f"{self.labels[worst]} has R-hat {self.rhat[worst]:.2f} (limit {self.rhat_limit:.2f})"]
@@ -49,14 +57,15 @@ class Diagnostics:
 
 
 def diagnose(
-    variable: xr.DataArray, *, most: int | None = None, is_map: bool = False, brief: bool = False
+    variable: xr.DataArray, *, map_pixels: int | None = 256, is_map: bool = False, brief: bool = False
 ) -> Diagnostics | None:
-    """Examine a variable, or `most` of its elements; None if it is constant. `brief` leaves out the tail ESS."""
+    """Examine a variable, or `map_pixels` elements of a map; None if it is constant. `brief` omits the tail ESS."""
     # Importing arviz-stats takes about a second.
     from arviz_stats.base import array_stats
 
     rows, kept = [], []
-    elements = _choose(variable, most)
+    is_map = is_map or prod(variable.shape[2:]) > MOST_ELEMENTS
+    elements = _choose(variable, map_pixels if is_map else None)
     for element, trace in zip(elements, streaming.each_trace(variable, elements), strict=True):
         # The real part of an a_lm mixes as the imaginary part does.
         draws = trace.real.astype(np.float64)
@@ -72,7 +81,7 @@ def diagnose(
     if not rows:
         return None
     table = np.array(rows, dtype=np.float64)
-    limit = RHAT_LIMIT + _chance(*chains.shape, probability=MAP_SHARE if is_map else 0.01 / len(rows))
+    limit = RHAT_LIMIT + _chance(*chains.shape, probability=0.001 if is_map else 0.01 / len(rows))
     labels = tuple(label(variable, element) for element in kept)
     return Diagnostics(
         str(variable.name), labels, np.array(kept), table[:, 0], table[:, 1], table[:, 2], table[:, 3:], limit, is_map
@@ -89,9 +98,15 @@ def label(variable: xr.DataArray, element: int) -> str:
     return f"{variable.name}[{', '.join(places)}]" if places else str(variable.name)
 
 
-def is_spectrum(variable: xr.DataArray) -> bool:
-    """Whether the variable is a C_l or a sigma_l."""
-    return re.search(r"(^|_)(cl|sigma)_[teb]{2}$", str(variable.name)) is not None and variable.ndim == 3
+def is_sigma(name: str) -> bool:
+    """Whether a variable is a sigma_l, which mixes as its C_l does."""
+    return re.search(r"(^|_)sigma_[teb]{2}$", name) is not None
+
+
+def explain(faults: Sequence[str]) -> str:
+    """The first few faults, and the way out."""
+    more = f"; and {len(faults) - 3} more" if len(faults) > 3 else ""
+    return f"{'; '.join(faults[:3])}{more}. Extend the run with resume(store, draws=...), or use a longer warm-up."
 
 
 def too_short(chains: int, draws: int) -> list[str]:

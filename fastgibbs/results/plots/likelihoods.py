@@ -1,0 +1,86 @@
+"""Likelihood slices and the posteriors of cosmological parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastgibbs.errors import InputError
+from fastgibbs.results.amplitude_tilt import AmplitudeTilt
+from fastgibbs.results.bandpowers import Theory, theory_spectrum
+from fastgibbs.results.plots.canvas import colour, literal, panels
+from fastgibbs.results.spectra import sampled_bins
+from fastgibbs.results.tensor import TensorToScalar
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fastgibbs.results.run import Run
+
+# -2 ln P at the edges of the 68.3%, 95.4% and 99.7% regions of a Gaussian in two dimensions.
+CONTOURS = (2.30, 6.18, 11.83)
+
+
+def slices(
+    run: Run, *, ells: Sequence[int] | None = None, spectrum: str = "tt", theory: Theory | None = None
+) -> Figure:
+    """The likelihood of single multipoles or bins, each with all others marginalized; by default eight of them."""
+    bins = sampled_bins(run, spectrum)
+    if ells is None and bins:
+        ells = [bins[i].first for i in np.unique(np.geomspace(1, len(bins), 8).round().astype(int) - 1)]
+        ells = [one.first for one in bins] if len(bins) <= 8 else ells
+    if ells is None or not len(ells):
+        raise InputError("there is no multipole to show: the spectrum was held fixed, or ells is empty.")
+    figure, axes = panels(len(ells), columns=4, size=(2.4, 2.1))
+    for panel, ell in zip(axes, ells, strict=True):
+        first, last = next(((one.first, one.last) for one in bins if one.first <= ell <= one.last), (ell, ell))
+        likelihood = run.blackwell_rao(lmin=first, lmax=last, gaussianize=True, spectrum=spectrum)
+        cl, curve = likelihood.slice(ell)
+        dl = cl * ell * (ell + 1) / (2 * np.pi)
+        panel.plot(dl, curve, color=colour(0))
+        right = dl[curve > 0.02][-1]
+        if theory is not None:
+            [value] = likelihood.bins.bandpowers(theory_spectrum(theory, spectrum, first, last, allow_zero=True))
+            panel.axvline(value, color="black", linewidth=1, linestyle="--")
+            right = max(right, 1.05 * value)
+        panel.set(
+            xlim=(None, right), ylim=(0, 1.05), yticks=[], xlabel=rf"$D_\ell^{{{spectrum.upper()}}}$ [$\mu$K$^2$]"
+        )
+        panel.set_xlim(left=max(0.0, min(dl[0], right if theory is None else 0.95 * value)))
+        panel.set_title(rf"$\ell$ = {first}" + (f" to {last}" if last > first else ""), fontsize="medium")
+        panel.tick_params(labelsize="small")
+        panel.locator_params(axis="x", nbins=4)
+        panel.ticklabel_format(axis="x", scilimits=(-2, 5))
+    return figure
+
+
+def amplitude_tilt(posteriors: AmplitudeTilt | Mapping[str, AmplitudeTilt], *, theory_label: str = "theory") -> Figure:
+    """The 1, 2 and 3 sigma contours of (q, n), for one posterior or several by label. A cross marks (1, 0)."""
+    figure, [axes] = panels(1, size=(5.2, 4.2))
+    labelled = posteriors if isinstance(posteriors, Mapping) else {"posterior": posteriors}
+    for i, (label, one) in enumerate(labelled.items()):
+        style = ("solid", "dashed", "dotted")[i % 3]
+        axes.contour(one.q, one.n, -2 * one.log_posterior.T, CONTOURS, colors=colour(i), linestyles=style)
+        axes.plot(*one.peak, "o", color=colour(i), markersize=4, label=literal(label))
+    axes.plot(1, 0, "x", color="black", markersize=8, label=literal(theory_label))
+    axes.set(xlabel="amplitude $q$", ylabel="tilt $n$")
+    axes.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def tensor_to_scalar(
+    posteriors: TensorToScalar | Mapping[str, TensorToScalar], *, truth: float | Sequence[float] | None = None
+) -> Figure:
+    """The posterior of r, for one fit or several by label. Dashed lines mark the values in `truth`."""
+    figure, [axes] = panels(1, size=(6.4, 3.8))
+    labelled = posteriors if isinstance(posteriors, Mapping) else {"": posteriors}
+    for i, (label, one) in enumerate(labelled.items()):
+        text = literal(f"{label}: {one}" if label else one)
+        axes.plot(one.r, one.density / one.density.max(), color=colour(i), label=text)
+    for value in [] if truth is None else np.atleast_1d(truth).tolist():
+        axes.axvline(value, color="black", linewidth=1, linestyle="--")
+    axes.set(xlabel="tensor-to-scalar ratio $r$", ylabel="posterior", ylim=(0, 1.1 + 0.1 * len(labelled)), yticks=[])
+    axes.legend(fontsize="small", loc="upper right", edgecolor="none")
+    return figure

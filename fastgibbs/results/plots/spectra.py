@@ -1,0 +1,112 @@
+"""Power spectra and their errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from fastgibbs.arrays import Floats
+from fastgibbs.errors import InputError
+from fastgibbs.results import streaming
+from fastgibbs.results.bandpowers import Theory, dl_per_cl
+from fastgibbs.results.convergence import QUANTILES
+from fastgibbs.results.plots.canvas import colour, literal, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fastgibbs.results.run import Run
+
+
+def spectrum(
+    run: Run,
+    *,
+    spectrum: str = "tt",
+    component: str = "cmb",
+    lmin: int = 2,
+    lmax: int | None = None,
+    theory: Theory | None = None,
+    theory_label: str = "theory",
+    published: Mapping[str, Theory] | None = None,
+) -> Figure:
+    """D_l with its 68% and 95% credible bands, and the median power of the sky itself, sigma_l.
+
+    Parameters
+    ----------
+    spectrum, component
+        Which spectrum of the CMB, or of a harmonic foreground.
+    theory
+        C_l from l = 0, or a dict of spectra; drawn as a curve.
+    published
+        More of them by label; drawn as points.
+    """
+    prefix = "" if component == "cmb" else f"{component}_"
+    cl, sigma = (run.variable(f"{prefix}{kind}_{spectrum}") for kind in ("cl", "sigma"))
+    dim = cl.dims[-1]
+    top = int(cl[dim][-1])
+    lmax = top if lmax is None else lmax
+    if not 2 <= lmin <= lmax <= top:
+        raise InputError(f"lmin={lmin}, lmax={lmax} is outside the run, which has l = 2 to {top}.")
+    ell = np.arange(lmin, lmax + 1)
+    bands, sky = (streaming.quantiles(one.sel({dim: slice(lmin, lmax)}), QUANTILES) for one in (cl, sigma))
+    fixed = bands[0] == bands[-1]
+    bands, sky = np.where(fixed, sky, bands) * dl_per_cl(ell), sky[2] * dl_per_cl(ell)
+
+    figure, [axes] = panels(1)
+    edges = np.append(ell, lmax + 1) - 0.5
+    what = r"$\sigma_\ell$" if fixed.all() else r"$C_\ell$"
+    for low, high, alpha, share in ((0, 4, 0.15, 95), (1, 3, 0.3, 68)):
+        label = f"{what}, {share}%"
+        axes.stairs(bands[high], edges, baseline=bands[low], fill=True, color=colour(0), alpha=alpha, label=label)
+    axes.plot(ell, sky, color=colour(0), linewidth=1.2, label=r"this sky, $\sigma_\ell$")
+    shown = [sky]
+    if theory is not None:
+        shown.append(_dl(theory, spectrum, lmin, lmax))
+        axes.plot(ell, shown[-1], color="black", linewidth=1.2, label=literal(theory_label))
+    for i, (label, values) in enumerate((published or {}).items()):
+        points = _dl(values, spectrum, lmin, lmax)
+        axes.plot(ell, points, "os^vD"[i % 5], color=colour(i + 1), ms=4, markerfacecolor="none", label=literal(label))
+
+    # The lowest multipoles have tails so long that the full bands would flatten everything else.
+    low, high = min(np.nanmin(shown), np.quantile(bands[0], 0.1)), max(np.nanmax(shown), np.quantile(bands[3], 0.9))
+    if spectrum[0] == spectrum[1] and sky.min() > 0 and sky.max() > 100 * sky.min():
+        axes.set(yscale="log", ylim=(sky.min() / 5, high * 5))
+    elif high > low:
+        axes.set_ylim(0 if spectrum[0] == spectrum[1] else low - 0.3 * (high - low), high + 0.35 * (high - low))
+    unit = r"$\mu$K$^2$" if component == "cmb" else r"$\mu$K$_\mathrm{RJ}^2$"
+    axes.set(xlim=(edges[0], edges[-1]), xlabel=r"multipole $\ell$", ylabel=rf"$\ell(\ell+1)C_\ell/2\pi$  [{unit}]")
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.set_title(f"{'CMB' if component == 'cmb' else literal(component)} {spectrum.upper()}", loc="left")
+    axes.legend(frameon=False, ncols=3, fontsize="small", loc="upper center")
+    return figure
+
+
+def error_budget(budget: xr.Dataset) -> Figure:
+    """The parts of the error that `Run.error_budget` returns, and their ratios to cosmic variance."""
+    figure, (absolute, relative) = panels(2, columns=2, size=(4.8, 3.4))
+    ell = budget["ell"].values
+    for i, (name, part) in enumerate(budget.items()):
+        style = {"color": colour(i - 1) if i else "black", "linewidth": 1.2, "label": str(name).replace("_", " ")}
+        absolute.plot(ell, np.where(part > 0, part * dl_per_cl(ell), np.nan), **style)  # type: ignore[arg-type]
+        if i:
+            relative.plot(ell, part / budget["cosmic_variance"], **style)  # type: ignore[arg-type]
+    absolute.set(xlabel=r"multipole $\ell$", ylabel=r"error of $D_\ell$  [$\mu$K$^2$]", yscale="log")
+    relative.set(xlabel=r"multipole $\ell$", ylabel="ratio to cosmic variance", ylim=(0, None))
+    absolute.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def _dl(cl: Theory, spectrum: str, lmin: int, lmax: int) -> Floats:
+    """D_l of a curve to draw, with NaN where it has ended."""
+    if isinstance(cl, Mapping):
+        if spectrum not in cl:
+            raise InputError(f"a curve to draw has no {spectrum!r} spectrum, only {sorted(cl)}.")
+        cl = cl[spectrum]
+    values = np.asarray(cl)
+    if values.ndim != 1:
+        raise InputError("a curve to draw must be one array of C_l from l = 0; read a file with read_spectrum.")
+    padded = np.concatenate([values, np.full(lmax + 1, np.nan)])
+    return padded[lmin : lmax + 1] * dl_per_cl(np.arange(lmin, lmax + 1))

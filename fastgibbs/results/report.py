@@ -1,0 +1,139 @@
+"""One self-contained HTML page about a run."""
+
+from __future__ import annotations
+
+import base64
+import gc
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from html import escape
+from io import BytesIO
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fastgibbs.errors import FastgibbsWarning, InputError
+from fastgibbs.fiducial import lcdm_spectrum
+from fastgibbs.model import HarmonicForeground
+from fastgibbs.results import description, plots, spectra
+from fastgibbs.results.bandpowers import Theory, theory_spectrum
+from fastgibbs.results.exports import writing
+from fastgibbs.results.markup import element
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fastgibbs.results.run import Run
+
+SPECTRA = ("tt", "ee", "bb", "te", "tb", "eb")
+HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 62rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: break-word }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem }
+table { border-collapse: collapse; margin: 1rem 0; font-size: 14px; font-variant-numeric: tabular-nums;
+        display: block; overflow-x: auto }
+th, td { padding: 0.15rem 0.7rem; vertical-align: top }
+td:first-child { white-space: nowrap }
+tbody tr:nth-child(odd) { background: #f4f5f7 }
+figure { margin: 1.5rem 0; text-align: center }
+img { max-width: 100% }
+figcaption, .note { color: #555; font-size: 14px }
+.good, .bad { padding: 0.6rem 1rem; border-left: 5px solid }
+.good { background: #e8f5ee; border-color: #00805a }
+.bad { background: #fdf0e6; border-color: #c75400 }
+</style>
+"""
+
+
+def write_report(run: Run, path: Path, theory: Theory | None) -> Path:
+    """Write the page, one figure at a time."""
+    run.variable("chi2")  # refuses a run without draws
+    if theory is not None and "cl_tt" in run.posterior:
+        theory_spectrum(theory, "tt", 2, min(30, run.posterior.sizes["ell"] - 1))
+    with writing(path) as draft, open(draft, "w", encoding="utf-8") as page:
+        page.writelines(f"{part}\n" for part in _page(run, theory))
+    return path
+
+
+def _page(run: Run, theory: Theory | None) -> Iterator[str]:
+    summary = run.summary()
+    yield f"{HEAD}{element('title', f'fastgibbs: {run.path.name}')}</head><body>{element('h1', run.path.name)}"
+    yield element("p", summary.verdict, "good" if summary.converged else "bad")
+    yield element("p", summary.fit, "good" if summary.fits else "bad")
+    yield element("h2", "Data and model")
+    yield description.overview(run, with_path=True).html()
+    yield description.bands(run.data).html()
+    yield description.model(run.model).html()
+    yield element("h2", "Parameters")
+    yield summary.details_html()
+    if "ell" in run.posterior.dims:
+        yield element("h2", "CMB spectrum")
+        yield from _cmb_spectrum(run, theory)
+    harmonic = [
+        (component.name, spectrum)
+        for component in run.model.components
+        if isinstance(component, HarmonicForeground)
+        for spectrum in SPECTRA[:3]
+        if f"{component.name}_cl_{spectrum}" in run.posterior
+    ]
+    if harmonic:
+        yield element("h2", "Foreground spectra")
+    for name, spectrum in harmonic:
+        draw = partial(plots.spectrum, run, component=name, spectrum=spectrum)
+        yield _figure(draw, f"The {spectrum.upper()} spectrum of {name} at its reference frequency.")
+    yield element("h2", "Maps")
+    for name in run.map_names:
+        if name != "chi2":
+            yield _figure(partial(plots.maps, run, name), f"{name} over all kept draws. Grey pixels are unused.")
+    yield element("h2", "Goodness of fit")
+    yield _figure(partial(plots.chi2, run), "A pixel that fits adds 1 for each band and Stokes parameter.")
+    yield _figure(partial(plots.residuals, run), "Data less model. A band that fits shows only noise.")
+    yield element("h2", "Traces")
+    yield _figure(partial(plots.traces, run), "One colour for each chain, without the warm-up.")
+    yield "</body></html>"
+
+
+def _cmb_spectrum(run: Run, theory: Theory | None) -> Iterator[str]:
+    label = "\N{GREEK CAPITAL LETTER LAMDA}CDM" if theory is None else "theory"
+    theory = lcdm_spectrum(run.posterior.sizes["ell"] - 1) if theory is None else theory
+    curves = dict(theory) if isinstance(theory, Mapping) else {"tt": theory}
+    present = [spectrum for spectrum in SPECTRA if f"cl_{spectrum}" in run.posterior]
+    for spectrum in present:
+        draw = partial(plots.spectrum, run, spectrum=spectrum, theory=curves.get(spectrum), theory_label=label)
+        yield _figure(draw, f"The {spectrum.upper()} spectrum with its credible bands.")
+    for spectrum in [one for one in present if one in SPECTRA[:3] and spectra.sampled_bins(run, one)]:
+        draw = partial(plots.slices, run, spectrum=spectrum, theory=curves.get(spectrum))
+        yield _figure(draw, f"{spectrum.upper()} likelihoods, other multipoles marginalized. Dashed: {label}.")
+    if "tt" in present and (bins := spectra.sampled_bins(run, "tt")):
+        lmin, lmax = bins[0].first, next((one.last for one in bins if one.last >= 30), bins[-1].last)
+
+        def contours() -> Figure:
+            fit = run.blackwell_rao(lmin=lmin, lmax=lmax, gaussianize=True).amplitude_tilt(curves)
+            return plots.amplitude_tilt({str(fit): fit}, theory_label=label)
+
+        yield _figure(contours, f"Amplitude and tilt relative to {label}, from TT at l = {lmin} to {lmax}.")
+        yield _figure(lambda: plots.error_budget(run.error_budget(theory=curves)), "Where the error of TT comes from.")
+    if "bb" in present and spectra.sampled_bins(run, "bb"):
+        yield _figure(lambda: plots.tensor_to_scalar(run.tensor_to_scalar()), "r from BB, with the lensing of LCDM.")
+
+
+def _figure(draw: Callable[[], Figure], caption: str) -> str:
+    """A figure with any warnings about it, or the reason why this run cannot give it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FastgibbsWarning)
+        try:
+            figure = draw()
+        except InputError as error:
+            return element("p", f"{caption} Not shown: {error}", "note")
+    buffer = BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    image = base64.b64encode(buffer.getvalue()).decode()
+    # A figure is full of reference cycles, and its images would pile up until the next collection.
+    del figure
+    gc.collect()
+    notes = dict.fromkeys(str(one.message) for one in caught if issubclass(one.category, FastgibbsWarning))
+    text = element("figcaption", " ".join([caption, *(f"Warning: {note}" for note in list(notes)[:2])]))
+    return f'<figure><img src="data:image/png;base64,{image}" alt="{escape(caption)}">{text}</figure>'

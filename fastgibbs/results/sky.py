@@ -1,0 +1,120 @@
+"""What a run's maps mean, its stored draws as maps, and the residuals of the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from math import isqrt
+from typing import TYPE_CHECKING
+
+from fastgibbs.arrays import Floats
+from fastgibbs.data import Band
+from fastgibbs.errors import InputError
+
+if TYPE_CHECKING:
+    from fastgibbs.results.run import Run
+
+PARAMETER_UNITS = {"_k": "K", "_ghz": "GHz"}
+
+
+@dataclass(frozen=True, eq=False)
+class MapKind:
+    """The meaning of one of a run's maps. Spectral parameters and chi-square have neither Stokes rows nor a beam."""
+
+    unit: str = ""
+    stokes: str = ""
+    nu0_ghz: float | None = None
+    lmax: int = 0
+    bands: dict[str, Band] = field(default_factory=dict)  # for "I" and "QU", the band whose beam the map has
+
+    def transfers(self) -> dict[str, Floats]:
+        """The beam times the pixel window, for "I" and "QU"."""
+        return {part: band.transfer(self.lmax, part) for part, band in self.bands.items()}
+
+
+def describe(run: Run, name: str) -> MapKind:
+    """The unit, rows and beam of a map."""
+    if name not in run.map_names:
+        raise InputError(f"this run has no map {name!r}; choose from {', '.join(run.map_names)}.")
+    for component in run.model.components:
+        if isinstance(component, CMB | Foreground | HarmonicForeground) and name == _map_name(component):
+            return _emission(run, component)
+    ending = name.removesuffix("_pol")
+    return MapKind(next((unit for suffix, unit in PARAMETER_UNITS.items() if ending.endswith(suffix)), ""))
+
+
+def draw_map(run: Run, name: str, chain: int | None, draw: int | None) -> Floats:
+    """One stored draw of a map."""
+    kind = describe(run, name)
+    alm_name = f"{name.removesuffix('_amplitude')}_alm"
+    if name == "chi2":
+        raise InputError("chi2 is kept as a mean only. Use mean('chi2'), or sample_stats['chi2'] for each draw's sum.")
+    values = _one_draw(run, chain, draw)
+    if name in run.maps:
+        return np.array(values[name], dtype=np.float64)
+    if alm_name not in run.maps:
+        raise InputError(f"{name} has one value for each region. Take it from posterior[{name!r}].")
+    alm = to_real(np.atleast_2d(values[alm_name]))
+    lmax, nside = isqrt(alm.shape[-1]) - 1, max(band.nside for band in run.data.bands)
+    rows = [
+        Transform.onto(nside, lmax, spin=0 if part == "I" else 2).synthesize(
+            (alm[:1] if part == "I" else alm[-2:]) * transfer[multipoles(lmax)]
+        )
+        for part, transfer in kind.transfers().items()
+    ]
+    return rows[0][0] if kind.stokes == "I" else np.vstack(rows)
+
+
+def residuals(run: Run, most: int) -> dict[str, Floats]:
+    """Each band's map less the mean model of some stored draws, NaN where it was not used."""
+    from fastgibbs.simulation import signal
+
+    run.variable("chi2")  # refuses a run without draws
+    stored = [(chain, draw) for chain in run.maps["chain"].values for draw in run.maps["draw"].values]
+    chosen = np.unique(np.linspace(0, len(stored) - 1, most).round().astype(int))
+    found = {band.name: band.map.copy() for band in run.data.bands}
+    for index in chosen:
+        maps = signal(
+            run.model, run.data, {name: np.array(one) for name, one in _one_draw(run, *stored[index]).items()}
+        )
+        for residual, model in zip(found.values(), maps, strict=True):
+            residual -= model / len(chosen)
+    for band in run.data.bands:
+        used = [run.data.used(band, "I" if stokes == "I" else "QU") for stokes in band.stokes]
+        found[band.name][~np.reshape(used, band.map.shape)] = np.nan
+    return found
+
+
+def _one_draw(run: Run, chain: int | None, draw: int | None) -> dict[str, xr.DataArray]:
+    """The variables of `posterior` and `maps` in one draw, not yet read."""
+    run.variable("chi2")
+    chains, draws = run.maps["chain"].values.tolist(), run.maps["draw"].values.tolist()
+    chain, draw = chains[0] if chain is None else chain, draws[-1] if draw is None else draw
+    if chain not in chains:
+        raise InputError(f"chain={chain!r}: this run has the chains {chains}.")
+    if draw not in draws:
+        raise InputError(
+            f"draw={draw!r} has no maps. They are stored for the draws from 0 to {draws[-1]} "
+            f"that are multiples of thin_maps = {run.settings['thin_maps']}."
+        )
+    return {
+        str(name): one for group in (run.posterior, run.maps) for name, one in group.sel(chain=chain, draw=draw).items()
+    }
+
+
+def _map_name(component: CMB | Foreground | HarmonicForeground) -> str:
+    return component.name if isinstance(component, CMB) else f"{component.name}_amplitude"
+
+
+def _emission(run: Run, component: CMB | Foreground | HarmonicForeground) -> MapKind:
+    all_bands = run.data.bands
+    fields = [one for one in run.model.components if isinstance(one, CMB | HarmonicForeground)]
+    lmax = max((one.lmax for one in fields), default=3 * all_bands[0].nside - 1)
+    wanted = "IQU" if isinstance(component, CMB) else component.stokes or "IQU"
+    sharpest = {
+        part: max(bands, key=lambda band: np.sum(band.transfer(lmax, part) ** 2))
+        for part in ("I", "QU")
+        if part in wanted and (bands := [band for band in all_bands if part in band.stokes])
+    }
+    if isinstance(component, CMB):
+        return MapKind("uK_CMB", "".join(sharpest), None, lmax, sharpest)
+    return MapKind("uK_RJ", "".join(sharpest), component.sed.nu0_ghz, lmax, sharpest)
