@@ -6,9 +6,14 @@ from dataclasses import dataclass, field
 from math import isqrt
 from typing import TYPE_CHECKING
 
+import numpy as np
+import xarray as xr
+
 from fastgibbs.arrays import Floats
 from fastgibbs.data import Band
 from fastgibbs.errors import InputError
+from fastgibbs.model import CMB, Foreground, HarmonicForeground
+from fastgibbs.sphere import Transform, multipoles, to_real
 
 if TYPE_CHECKING:
     from fastgibbs.results.run import Run
