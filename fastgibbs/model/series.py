@@ -1,0 +1,119 @@
+"""Smooth functions of the spectral parameters as Chebyshev series, the form in which the kernels evaluate any law."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from fastgibbs.arrays import Floats, Integers
+from fastgibbs.errors import InputError
+
+TOLERANCE = 1e-9
+_NEGLIGIBLE = 1e-11
+_MOST_NODES, _MOST_POINTS = 256, 300_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Series:
+    """Functions P(x) exp(Q(x)) of the same parameters x, with P and Q Chebyshev series.
+
+    A function that keeps its sign is held in Q, so that it keeps its relative accuracy over any range of values;
+    for a power law Q has just two terms. Any other function is held in P.
+    """
+
+    box: Floats  # (parameter, 2), the range of each
+    orders: Integers  # (term, parameter); the constant comes first
+    factor: Floats  # (function, term), the coefficients of P
+    exponent: Floats  # (function, term), those of Q
+
+    @classmethod
+    def constant(cls, values: Floats) -> "Series":
+        """Functions of one parameter that ignore it."""
+        return _sparse(np.array([[-1.0, 1.0]]), values.reshape(-1, 1), np.zeros((values.size, 1)))
+
+    def __call__(self, values: Sequence[float | Floats]) -> Floats:
+        """The functions, along a new first axis, at parameter values that broadcast against each other."""
+        from fastgibbs_kernels import mixing  # describing a model should not wait for Numba
+
+        arrays = np.broadcast_arrays(*values)
+        points = np.require(arrays[0][None] if len(arrays) == 1 else arrays, np.float64, "CW").reshape(len(arrays), -1)
+        result = np.empty((len(self.factor), points.shape[1]))
+        mixing.evaluate(points, self.box, self.orders, self.factor, self.exponent, result)
+        return result.reshape(len(result), *arrays[0].shape)
+
+    def derivative(self, axis: int) -> "Series":
+        """The derivatives with respect to one parameter."""
+        factor, exponent = np.zeros((2, len(self.factor), *(self.orders.max(axis=0) + 1)))
+        factor[:, *self.orders.T], exponent[:, *self.orders.T] = self.factor, self.exponent
+        # Either P is constant or Q is zero, so P' + P Q' needs no product of series.
+        slope = chebyshev.chebder(factor + (self.factor[:, 0] * exponent.T).T, axis=axis + 1)
+        factor[:] = 0.0
+        factor[tuple(map(slice, slope.shape))] = slope * 2 / np.ptp(self.box[axis])
+        return _sparse(self.box, factor, exponent)
+
+    def select(self, functions: Sequence[int] | Integers) -> "Series":
+        """Some of the functions."""
+        return replace(self, factor=self.factor[functions], exponent=self.exponent[functions])
+
+
+def fit_series(function: Callable[..., Floats], ranges: Mapping[str, tuple[float, float]], what: str) -> Series:
+    """Expand `function(**parameters)`, which takes arrays (point,) and returns (function, point), or refuse it."""
+    box, counts = np.array(list(ranges.values()), dtype=np.float64), np.full(len(ranges), 8)
+    probes = np.random.default_rng(0).uniform(*box.T, (200, len(box))).T
+    # Chebyshev nodes stop short of the bounds, where a law is most likely to break down.
+    probes = np.hstack([probes, np.reshape(np.meshgrid(*box), (len(box), -1))])
+    expected = function(**dict(zip(ranges, probes, strict=True)))
+    rough = np.ones(len(box), bool)
+    while counts.max() <= _MOST_NODES and counts.prod() <= _MOST_POINTS:
+        axes = [ends.mean() + np.ptp(ends) / 2 * chebyshev.chebpts1(n) for ends, n in zip(box, counts, strict=True)]
+        grid = {name: x.ravel() for name, x in zip(ranges, np.meshgrid(*axes, indexing="ij"), strict=True)}
+        values = function(**grid)
+        sign, scale = _signs_and_scales(np.hstack([values, expected]))
+        signed = sign != 0
+        terms = values / scale[:, None]
+        terms[signed] = np.log(np.abs(values[signed]))
+        terms = _coefficients(terms.reshape(-1, *counts))
+        terms[np.abs(terms) < _NEGLIGIBLE] = 0.0
+        rough = np.array([terms.take([-2, -1], axis=d + 1).any() for d in range(len(box))])
+        if not rough.any():
+            factor = (terms.T * np.where(signed, 0.0, scale)).T
+            factor.reshape(len(sign), -1)[:, 0] += sign
+            series = _sparse(box, factor, (terms.T * signed).T)
+            error = np.abs(series(list(probes)) - expected)
+            if np.all(error <= TOLERANCE * np.where(signed[:, None], np.abs(expected), scale[:, None])):
+                return series
+            rough[:] = True
+        counts[rough] *= 2
+    spans = [f"{name} from {low:g} to {high:g}" for name, (low, high) in ranges.items()]
+    raise InputError(
+        f"{what} cannot be expanded to {TOLERANCE:g} in {' and '.join(np.array(spans)[rough])}. The law must be "
+        "computed in double precision and be smooth in the parameters that vary (no kink, step or interpolated "
+        "table). Smooth it, narrow the range, or fix a parameter at a number."
+    )
+
+
+def _signs_and_scales(values: Floats) -> tuple[Floats, Floats]:
+    """Each function's sign (0 if it changes or underflows), and the size against which errors in P count."""
+    sign = np.all(values > 1e-200, axis=1) * 1.0 - np.all(values < -1e-200, axis=1)
+    return sign, np.maximum(np.abs(values).max(axis=1), 1e-6 * np.abs(values).max(axis=0).min() + 1e-200)
+
+
+def _coefficients(values: Floats) -> Floats:
+    """From values at Chebyshev nodes along every axis but the first."""
+    for count in values.shape[1:]:
+        transform = chebyshev.chebvander(chebyshev.chebpts1(count), count - 1) * 2 / count
+        transform[:, 0] /= 2
+        values = np.einsum("fn...,nk->f...k", values, transform)
+    return np.ascontiguousarray(values)
+
+
+def _sparse(box: Floats, factor: Floats, exponent: Floats) -> Series:
+    needed = factor.any(axis=0) | exponent.any(axis=0)
+    needed.flat[0] = True
+    return Series(
+        box=box,
+        orders=np.ascontiguousarray(np.argwhere(needed)),
+        factor=np.ascontiguousarray(factor[:, needed]),
+        exponent=np.ascontiguousarray(exponent[:, needed]),
+    )

@@ -1,0 +1,211 @@
+"""An emission law on the data: its mixing into the bands, and its sampled parameters with their priors."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from fastgibbs_kernels import spectral
+
+from fastgibbs.arrays import Floats, Integers
+from fastgibbs.data import Band
+from fastgibbs.errors import InputError
+from fastgibbs.model.priors import Prior
+from fastgibbs.model.seds import SED, sample_law
+from fastgibbs.model.series import Series, fit_series
+from fastgibbs.solver.cells import Cells, members, on_patch, region_labels, sum_runs
+from fastgibbs.solver.patches import Patch
+
+# The value of each varying parameter on a patch, in the order of the series: a number, or one for each pixel.
+Values = dict[str, float | Floats]
+
+
+class Emission:
+    """One component's SED on the patches that share its parameters.
+
+    Attributes
+    ----------
+    parameters
+        The sampled parameters.
+    uniform
+        Whether the mixing is the same in every pixel.
+    series
+        For each patch, the bandpass-integrated mixing as a function of the sampled parameters and the fixed maps.
+    """
+
+    def __init__(self, label: str, sed: SED, patches: Sequence[Patch], *, suffix: str = "") -> None:
+        self.label, self.sed, self.patches = label, sed, tuple(patches)
+        self.parameters = tuple(
+            Parameter(self, name, setting, f"{label}_{name}{suffix}")
+            for name, setting in sed.parameters.items()
+            if isinstance(setting, Prior)
+        )
+        self._maps: dict[Patch, Values] = {patch: {} for patch in patches}
+        self._numbers: dict[str, float] = {}
+        ranges = {parameter.name: parameter.bounds for parameter in self.parameters}
+        for name, setting in sed.parameters.items():
+            if not isinstance(setting, Prior):
+                found = {patch: on_patch(setting, patch, f"{label!r}: the map of {name}") for patch in patches}
+                low, high = min(map(np.min, found.values())), max(map(np.max, found.values()))
+                if high - low <= 1e-14 * abs(low):
+                    self._numbers[name] = float(low)
+                    continue
+                ranges[name] = (float(low), float(high))
+                for patch, values in found.items():
+                    self._maps[patch][name] = values
+        self.uniform = len(ranges) == len(self.parameters) and all(p.size == 1 for p in self.parameters)
+        self.series: dict[Patch, Series] = {}
+        self._fixed: dict[Patch, Floats] = {}
+        for patch in patches:
+            if self.parameters:
+                self.series[patch] = fit_series(partial(self._integrate, patch.bands), ranges, f"the SED of {label!r}")
+            else:
+                self._fixed[patch] = self._integrate(patch.bands, **self._maps[patch])
+
+    def mixing(self, patch: Patch, spectral: Mapping[str, Floats]) -> Floats:
+        """uK_CMB in each band per uK_RJ at the reference frequency: (band, pixel), or (band, 1) if uniform."""
+        if not self.parameters:
+            return self._fixed[patch]
+        if self.uniform:
+            return self.series[patch]([spectral[parameter.key] for parameter in self.parameters])
+        if self._maps[patch] or any(parameter.per_pixel for parameter in self.parameters):
+            return self.series[patch](list(self.values(patch, spectral).values()))
+        cells = self.parameters[0].cells[patch]
+        values = [spectral[p.key][p.labels(patch)[cells.first]] for p in self.parameters]
+        return self.series[patch](values).take(cells.of_pixel, axis=1)
+
+    def values(self, patch: Patch, spectral: Mapping[str, Floats]) -> Values:
+        """The arguments of the patch's series."""
+        return {p.name: p.on_pixels(patch, spectral[p.key]) for p in self.parameters} | self._maps[patch]
+
+    def layout(self, patch: Patch) -> list[float | Floats | Integers]:
+        """Maps that are all constant wherever the mixing is."""
+        return [*(parameter.labels(patch) for parameter in self.parameters), *self._maps[patch].values()]
+
+    def _integrate(self, bands: Sequence[Band], /, **values: Any) -> Floats:
+        """The mixing (band, point), straight from the law."""
+        rows = []
+        for band in bands:
+            nodes, weights = band.response
+            law = sample_law(self.sed, nodes[:, None], f"the SED of {self.label!r}", **self._numbers, **values)
+            rows.append(np.einsum("n,np->p", weights, law))
+        return np.array(rows)
+
+
+class Parameter:
+    """A sampled spectral parameter: one value for each pixel of the patches, or for each region that has data.
+
+    Attributes
+    ----------
+    key
+        Its name in a state and in the store.
+    regions
+        The user's label of each value.
+    centre, width
+        The prior's centre and rough standard deviation for each value.
+    """
+
+    def __init__(self, emission: Emission, name: str, prior: Prior, key: str) -> None:
+        self.emission, self.name, self.key, self.bounds = emission, name, key, prior.bounds
+        self.jeffreys, self.per_pixel = prior.jeffreys, isinstance(prior.regions, str) and prior.regions == "pixel"
+        what, patches = f"{emission.label!r}: the prior of {name}", emission.patches
+        if self.per_pixel and not all(np.array_equal(patch.pixels, patches[0].pixels) for patch in patches):
+            raise InputError(f'{what} has regions="pixel", which needs one Nside in all bands.')
+        found = {patch: region_labels(prior.regions, patch, what) for patch in patches}
+        with_data = [labels if self.per_pixel else labels[patch.observed] for patch, labels in found.items()]
+        self.regions = np.unique(np.concatenate(with_data))
+        self.size = self.regions.size
+        # A pixel whose region has no data weighs nothing, so it may borrow any value.
+        self._labels = {p: np.searchsorted(self.regions, labels).clip(max=self.size - 1) for p, labels in found.items()}
+        self._mean = self._by_region(getattr(prior, "mean", prior.centre), f"{what}: the mean")
+        self._sigma = self._by_region(prior.sigma, f"{what}: sigma")
+        self.centre = np.clip(np.full(self.size, self._mean), *self.bounds)
+        self.width = np.minimum(np.full(self.size, self._sigma), np.ptp(self.bounds) / np.sqrt(12))
+
+    def labels(self, patch: Patch) -> Integers:
+        """Which value each of the patch's pixels takes."""
+        return self._labels[patch]
+
+    def on_pixels(self, patch: Patch, values: Floats) -> float | Floats:
+        """The value in each of the patch's pixels, or a number if all are the same."""
+        if self.per_pixel:
+            return values
+        return float(values[0]) if self.size == 1 else values[self._labels[patch]]
+
+    @cached_property
+    def cells(self) -> dict[Patch, Cells]:
+        """For each patch, the parts of each region in which the mixing is constant."""
+        return {patch: Cells(labels, self.size, self.emission.layout(patch)) for patch, labels in self._labels.items()}
+
+    def log_prior(self, values: Floats) -> Floats:
+        """The log density of each value, Jeffreys factor included, up to a constant."""
+        return self.tabulate_prior(np.arange(self.size), values[None])[0]
+
+    def tabulate_prior(self, which: Integers, trials: Floats) -> Floats:
+        """The log prior (trial, entry) of the values numbered `which`, at `trials` (trial, entry or 1)."""
+        result = -0.5 * ((trials - pick(self._mean, which)) / pick(self._sigma, which)) ** 2
+        if not self.jeffreys:
+            return result + np.zeros(which.size)
+        information, *others = (part.at(which, trials) for part in self._information)
+        for more in others:
+            information += more
+        spectral.half_log(information)
+        information += result
+        return information
+
+    @cached_property
+    def _information(self) -> list["_Information"]:
+        return [_Information(self, patch) for patch in self.emission.patches]
+
+    def _by_region(self, setting: float | Floats, what: str) -> float | Floats:
+        """A number as it is, or a map's mean over the used pixels of each region."""
+        if not isinstance(setting, np.ndarray):
+            return setting
+        total, area = np.zeros((2, self.size))
+        for patch, labels in self._labels.items():
+            weight = patch.observed / patch.nside**2
+            total += np.bincount(labels, weight * on_patch(setting, patch, what), self.size)
+            area += np.bincount(labels, weight, self.size)
+        return np.divide(total, area, out=np.full(self.size, total.sum() / area.sum()), where=area > 0)
+
+
+class _Information:
+    """The square of the Jeffreys factor from one patch: the sum of weight x (d mixing / d parameter)^2."""
+
+    def __init__(self, parameter: Parameter, patch: Patch) -> None:
+        emission, self.name = parameter.emission, parameter.name
+        values = emission.values(patch, {other.key: other.centre for other in emission.parameters})
+        self.slopes = emission.series[patch].derivative(list(values).index(self.name))
+        values = {name: v if np.ptp(v) and name != self.name else float(np.min(v)) for name, v in values.items()}
+        self.cells, self.weight = None, np.ascontiguousarray(patch.pixel_weight)
+        if not parameter.per_pixel:
+            self.cells = Cells(parameter.labels(patch), parameter.size, list(values.values()))
+            self.weight = self.cells.total(self.weight)
+            values = {name: pick(v, self.cells.first) for name, v in values.items()}
+        self.values = values
+
+    def at(self, which: Integers, trials: Floats) -> Floats:
+        if self.cells is None:
+            return self._in_cells(which, trials)
+        cells, source = members(self.cells.region_starts, which)
+        return sum_runs(self._in_cells(cells, pick_trials(trials, source)), source, which.size)
+
+    def _in_cells(self, cells: Integers, trials: Floats) -> Floats:
+        result = np.empty((len(trials), cells.size))
+        spectral.sum_squares(tabulate(self.slopes, self.values, self.name, cells, trials), self.weight, cells, result)
+        return result
+
+
+def pick(values: float | Floats, which: Integers) -> float | Floats:
+    """Some entries of an array, or a number as it is."""
+    return values[which] if isinstance(values, np.ndarray) else values
+
+
+def pick_trials(trials: Floats, which: Integers) -> Floats:
+    """Some columns of trial values, or the one column that all entries share."""
+    return trials if trials.shape[1] == 1 else trials.take(which, axis=1)
+
+
+def tabulate(series: Series, values: Values, name: str, which: Integers, trials: Floats) -> Floats:
+    """A series (band, trial, entry or 1) with one parameter at `trials`, and the others at their entries `which`."""
+    return series([trials if other == name else pick(v, which) for other, v in values.items()])
