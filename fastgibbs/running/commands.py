@@ -12,7 +12,7 @@ import numpy as np
 
 from fastgibbs.data import Dataset, plausibility
 from fastgibbs.errors import ChainError, ConvergenceError, FastgibbsWarning, InputError, StoreError
-from fastgibbs.model import Model
+from fastgibbs.model import CMB, Model
 from fastgibbs.results import Run, open_run
 from fastgibbs.running.chain import make_sampler, stored_variables
 from fastgibbs.running.driver import drive
@@ -110,7 +110,7 @@ def sample(
         threads_per_chain=max(1, budget // whole_number("chains", chains, 1)),
     )
     require_vacant(path)
-    plausibility.check(data)
+    plausibility.check(data, lmax=next((part.lmax for part in model.components if isinstance(part, CMB)), None))
     display, done = Progress(progress), [0] * settings.chains
     with blas_threads(settings.threads_per_chain):
         sampler = make_sampler(data, model, settings)

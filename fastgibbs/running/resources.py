@@ -13,6 +13,7 @@ import psutil
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
+from fastgibbs.data import limits
 from fastgibbs.errors import FastgibbsWarning, InputError
 from fastgibbs.store.layout import existing_parent
 from fastgibbs.store.settings import whole_number
@@ -53,8 +54,8 @@ def blas_threads(threads: int) -> Iterator[None]:
 
 
 def available_memory() -> int:
-    """The bytes that this process can still take, within the limit of its batch job or container."""
-    room = [psutil.virtual_memory().available]
+    """The bytes that this process can still take, also within the nested control groups of a batch job."""
+    room = [limits.available_memory()]
     for limit_file in _memory_limit_files():
         with suppress(OSError, ValueError):  # absent, or "max"
             room.append(int(limit_file.read_text()) - psutil.Process().memory_info().rss)

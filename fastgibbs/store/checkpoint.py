@@ -37,7 +37,8 @@ class Checkpoint:
         """Replace the chain's checkpoint."""
         parts = {"state": self.state, "mean": self.mean, "m2": self.m2}
         arrays = {f"{part}/{name}": array for part, members in parts.items() for name, array in members.items()}
-        write_archive(_file(store, chain), {"iterations": np.int64(self.iterations), **arrays}, durable=durable)
+        # The length goes last, so that an archive whose list of members is cut short cannot pass for whole.
+        write_archive(_file(store, chain), {**arrays, "iterations": np.int64(self.iterations)}, durable=durable)
 
 
 def checkpointed_iterations(store: Path, chains: Iterable[int]) -> list[int]:

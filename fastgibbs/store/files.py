@@ -83,7 +83,7 @@ def read_archive(path: Path, *prefixes: str, remedy: str) -> dict[str, Array]:
                             arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
                             if member.read():  # the checksum is only compared at the member's end
                                 raise ValueError(f"{name} is longer than its header says")
-            if not all(any(name.startswith(prefix) for name in arrays) for prefix in prefixes):
+            if not all(any(name.startswith(prefix) for name in archive.namelist()) for prefix in prefixes):
                 raise ValueError("a member is missing")
         except MemoryError:
             raise
