@@ -11,7 +11,7 @@ from fastgibbs.solver.problem import Problem
 from fastgibbs.solver.system import Operator, System
 
 NAMES = ("auto", "mask", "low_ell", "diagonal")
-# Up to this many coefficients a dense factor of the whole system is the cheapest, and up to the second it is affordable.
+# Up to the first number of coefficients a dense factor of the whole system is cheapest; up to the second, affordable.
 _SMALL, _AFFORDABLE = 1_800, 10_000
 
 

@@ -1,6 +1,5 @@
 """A Cholesky factorization that rounding cannot stop."""
 
-import numpy as np
 from scipy.linalg import blas, lapack
 
 from fastgibbs.arrays import Floats

@@ -39,7 +39,7 @@ class LowEll:
         """Bytes at the peak of the set-up."""
         size = problem.rows * (min(limit, problem.lmax) + 1) ** 2
         columns = max((patch.data.size for patch in problem.patches if patch.has_dense_noise), default=0)
-        return 8 * size * (4 * size + 4 * columns)
+        return 8 * size * (5 * size + 4 * columns)
 
     def at(self, system: System, cl: Floats) -> Operator:
         root = isotropic.root(cl)

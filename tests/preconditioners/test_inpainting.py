@@ -1,0 +1,55 @@
+"""The tiled factor against the dense conditional covariance."""
+
+import numpy as np
+import pytest
+from scipy.linalg import eigvalsh
+
+from fastgibbs.solver.preconditioners import inpainting
+from fastgibbs.solver.preconditioners.cholesky import lower_factor
+from fastgibbs.solver.preconditioners.correlation import correlation_table
+from fastgibbs.solver.preconditioners.coverage import Coverage, Measurements
+from fastgibbs_kernels.inpainting import covariance
+from tests.preconditioners.systems import as_matrix, axes, galactic_cut, synthesis_matrix
+
+
+def dense_covariance(nside, spectra, pixels, loadings):
+    """Of the measurements, from the synthesis matrix rather than from a correlation function."""
+    synthesis, ell = synthesis_matrix(nside, len(spectra) - 1)
+    part = slice(0, 1) if spectra.shape[1] == 1 else slice(1, 3)
+    response = np.einsum("isc,simk->imkc", loadings, synthesis[part, :, part][:, pixels])
+    coloured = np.einsum("imkc,kmcd->imkd", response, spectra[ell])
+    return np.tensordot(coloured, response, ((1, 2, 3), (1, 2, 3))) + np.eye(pixels.size)
+
+
+@pytest.mark.parametrize(("stokes", "channels"), [(1, 1), (1, 3), (2, 1), (2, 2)])
+def test_covariance_kernel_for_every_spin_and_number_of_channels(stokes, channels):
+    rng, nside, lmax = np.random.default_rng(3), 2, 6
+    roots = rng.normal(size=(lmax + 1, stokes, channels, channels))
+    counts = rng.integers(1, 4, 12 * nside**2)
+    pixels, loadings = np.arange(counts.size).repeat(counts), rng.normal(size=(counts.sum(), stokes, channels))
+    points, starts = axes(nside).T.copy(), np.concatenate([[0], counts.cumsum()])
+    found = covariance(correlation_table(roots @ roots.mT), points, starts, loadings)
+    expected = dense_covariance(nside, roots @ roots.mT, pixels, loadings)
+    np.testing.assert_allclose(np.tril(found), np.tril(expected), atol=1e-8 * expected.max())
+
+
+@pytest.mark.parametrize(("neighbours", "tolerance"), [(768, 1e-3), (250, 0.5)])
+def test_factor_gives_the_conditional_covariance(monkeypatch, neighbours, tolerance):
+    monkeypatch.setattr(inpainting, "tile_shape", lambda components: (4, neighbours))
+    nside, ell = 8, np.arange(17)
+    spectra = (1e3 * np.exp(-0.02 * ell**2) / (ell + 1) ** 2)[:, None, None, None]
+    seen = galactic_cut(nside)
+    observed, missing = (Measurements(np.flatnonzero(flags), np.ones((flags.sum(), 1, 1))) for flags in (seen, ~seen))
+    factor = inpainting.Inpainting(Coverage(nside, 0, None, None, observed, missing), spectra, 1)
+    lower = as_matrix(factor.times, missing.pixels.size)
+    np.testing.assert_allclose(as_matrix(factor.transposed_times, len(lower)), lower.T, atol=1e-12)
+    precision = np.linalg.inv(dense_covariance(nside, spectra, np.arange(seen.size), np.ones((seen.size, 1, 1))))
+    order = missing.pixels[factor.order]
+    assert np.abs(eigvalsh(lower.T @ precision[np.ix_(order, order)] @ lower) - 1).max() < tolerance
+
+
+def test_a_matrix_singular_by_rounding_is_still_factored():
+    matrix = np.ones((3, 3))
+    lower = lower_factor(matrix)
+    assert np.diag(lower).min() > 0
+    np.testing.assert_allclose(lower @ lower.T, matrix, atol=1e-12)

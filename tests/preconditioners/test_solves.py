@@ -1,0 +1,163 @@
+"""Every preconditioner is positive for every kind of model, and the strong ones keep their iteration counts."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import fastgibbs as fg
+from fastgibbs.solver import isotropic, preconditioners
+from fastgibbs.solver.preconditioners import low_ell
+from tests.preconditioners.systems import (
+    another_draw,
+    as_matrix,
+    axes,
+    band,
+    cmb,
+    galactic_cut,
+    solve_a_draw,
+    synchrotron,
+    system_of,
+)
+
+
+def plain(nside):
+    return system_of([band(0, nside)], [cmb(2 * nside)], galactic_cut(nside))
+
+
+def full_sky(nside):
+    return system_of([band(0, nside)], [cmb(2 * nside), fg.Monopole()])
+
+
+def offsets_and_a_foreground(nside):
+    dust = fg.Template("dust", 100 * np.exp(-5 * axes(nside)[2] ** 2), sed=fg.PowerLaw(nu0_ghz=94.0, beta=1.7))
+    foreground = fg.Foreground("low", sed=fg.PowerLaw(nu0_ghz=23.0, beta=-3.0))
+    offsets = [kind(bands=["b1", "b2", "b3"]) for kind in (fg.Monopole, fg.Dipole)]
+    bands = [band(b, nside) for b in range(4)]
+    return system_of(bands, [cmb(2 * nside), dust, foreground, *offsets], galactic_cut(nside))
+
+
+def no_fields(nside):
+    return system_of([band(0, nside), band(1, nside)], [fg.Monopole(), fg.Dipole()], galactic_cut(nside))
+
+
+def small_patch(nside):
+    return system_of([band(0, nside)], [cmb(2 * nside), fg.Monopole()], axes(nside)[0] > 0.8)
+
+
+def uneven_noise_and_holes(nside):
+    holes = np.random.default_rng(0).random(12 * nside**2) > 0.2
+    one = band(0, nside, rms=2 * 10 ** (axes(nside)[1] / 4))
+    return system_of([one], [cmb(2 * nside)], galactic_cut(nside) & holes)
+
+
+def polarized(nside):
+    return system_of([band(0, nside, stokes="QU")], [cmb(2 * nside)], galactic_cut(nside))
+
+
+def all_stokes(nside):
+    one = band(0, nside, stokes="IQU", polarization_mask=np.abs(axes(nside)[2]) > 0.3)
+    return system_of([one], [cmb(2 * nside)], galactic_cut(nside))
+
+
+def own_beams(nside):
+    bands = [band(b, nside, fwhm_deg=(240 - 25 * b) / nside) for b in range(3)]
+    return system_of(bands, [cmb(2 * nside), synchrotron(2 * nside)], galactic_cut(nside))
+
+
+def own_masks(nside):
+    bands = [band(0, nside, mask=np.abs(axes(nside)[2]) > 0.4), band(2, nside)]
+    return system_of(bands, [cmb(2 * nside), synchrotron(2 * nside)], galactic_cut(nside))
+
+
+def own_grids(nside):
+    bands = [band(b, n, mask=galactic_cut(n)) for b, n in enumerate([nside // 2, nside, nside])]
+    return system_of(bands, [cmb(2 * nside), synchrotron(2 * nside)])
+
+
+def fields_alike(nside):
+    """One band cannot tell the two fields apart; only their priors do."""
+    return system_of([band(0, nside)], [cmb(2 * nside), synchrotron(2 * nside)], galactic_cut(nside))
+
+
+def dense_noise(nside):
+    points = axes(nside)
+    covariance = 4 * np.eye(points.shape[1]) + 20 * np.exp(8 * (points.T @ points - 1))
+    return system_of([band(0, nside, noise_covariance=covariance)], [cmb(2 * nside)], galactic_cut(nside))
+
+
+ITERATIONS = {
+    plain: 4,
+    full_sky: 3,
+    offsets_and_a_foreground: 4,
+    small_patch: 14,
+    uneven_noise_and_holes: 14,
+    polarized: 4,
+    all_stokes: 9,
+    own_beams: 4,
+    own_masks: 5,
+    own_grids: 6,
+    fields_alike: 3,
+}
+MODELS = [*ITERATIONS, no_fields, dense_noise]
+
+
+@pytest.mark.parametrize("name", preconditioners.NAMES)
+@pytest.mark.parametrize("model", MODELS)
+def test_it_is_symmetric_and_positive_at_another_spectrum(model, name):
+    system, cl = model(4)
+    inverse = as_matrix(preconditioners.build(system, cl, name, 5).at(system, 7 * another_draw(cl)), system.size)
+    scaled = inverse / np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
+    np.testing.assert_allclose(scaled, scaled.T, atol=1e-9)
+    assert np.linalg.eigvalsh(scaled)[0] > 0
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_tiny_system_is_inverted_exactly_whatever_the_spectrum(model):
+    system, cl = model(4)
+    moved = 100 * another_draw(cl)
+    inverse, apply = preconditioners.build(system, cl).at(system, moved), system.operator(isotropic.root(moved))
+    vector = np.random.default_rng(0).normal(size=system.size)
+    np.testing.assert_allclose(inverse(apply(vector)), vector, atol=1e-4)
+
+
+@pytest.mark.parametrize("model", ITERATIONS)
+def test_mask_preconditioner_keeps_its_iteration_count(model):
+    system, cl = model(16)
+    assert solve_a_draw(system, another_draw(cl), preconditioners.build(system, cl, "mask"))[1] <= ITERATIONS[model]
+
+
+def test_all_give_one_answer_and_the_stronger_ones_sooner():
+    system, cl = offsets_and_a_foreground(16)
+    moved = another_draw(cl)
+    solved = [
+        solve_a_draw(system, moved, preconditioners.build(system, cl, name, 20))
+        for name in ("mask", "low_ell", "diagonal")
+    ]
+    for (x, fewer), (y, more) in zip(solved, solved[1:], strict=False):
+        assert (x - y) @ system.operator(isotropic.root(moved))(x - y) < 0.02**2
+        assert 2 * fewer < more
+
+
+def test_a_rescaled_block_follows_the_spectrum(monkeypatch):
+    monkeypatch.setattr(low_ell, "_REFACTORED", 0)
+    system, cl = all_stokes(8)
+    assert solve_a_draw(system, another_draw(cl), preconditioners.build(system, cl))[1] <= 5
+
+
+def test_the_threads_of_the_set_up_leave_no_trace():
+    system, cl = offsets_and_a_foreground(16)
+    vector = np.random.default_rng(0).normal(size=system.size)
+    one, three = (preconditioners.build(system, cl, "mask", threads=n).at(system, cl)(vector) for n in (1, 3))
+    np.testing.assert_array_equal(one, three)
+
+
+@pytest.mark.parametrize("name", ["mask", "low_ell"])
+def test_the_memory_estimate_is_a_fair_upper_bound(name):
+    preconditioners.build(*plain(4), name)  # so that compiling is not counted
+    system, cl = small_patch(32)
+    tracemalloc.start()
+    preconditioners.build(system, cl, name, 30)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < preconditioners.memory_needed(system.problem, name, 30) < 3 * peak
