@@ -110,6 +110,8 @@ class _LazyDraws(BackendArray):
         self.shape, self.dtype = (len(chains), rows, *array.shape), array.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        if not isinstance(key, indexing.VectorizedIndexer):
+            return self._read(key.tuple)
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> Array:
