@@ -1,0 +1,108 @@
+"""The noiseless maps of a model, written out band by band and apart from the solver's linear algebra."""
+
+from collections.abc import Mapping, Sequence
+from math import isqrt
+from typing import Any
+
+import numpy as np
+
+from fastgibbs import healpix, sphere
+from fastgibbs.arrays import Complexes, Floats
+from fastgibbs.data import Band, Dataset
+from fastgibbs.errors import InputError
+from fastgibbs.model import CMB, BeamError, Dipole, Foreground, HarmonicForeground, Model, Monopole, Prior, Template
+from fastgibbs.model.components import Component, Emitter
+from fastgibbs.simulation.parameters import Sampled, parts_of, sampled_parameters
+
+
+def signal(model: Model, data: Dataset, values: Mapping[str, Any]) -> list[Floats]:
+    """What each band would show without noise, in uK_CMB, for one draw given by the names and shapes of a store."""
+    values = {name: np.asarray(value) for name, value in values.items()}
+    sampled = list(sampled_parameters(model, data))
+    maps = []
+    for number, band in enumerate(data.bands):
+        rows = np.vstack([_View(model, data, values, sampled, number, part).total() for part in band.parts])
+        maps.append(rows[0] if band.stokes == "I" else rows)
+    return maps
+
+
+def paint(alm: Complexes, transfer: Floats, nside: int, part: str) -> Floats:
+    """The map (stokes, pixel) of a part, from a_lm whose rows are T, or E and B, or all three."""
+    rows = sphere.to_real(np.atleast_2d(alm)[slice(1) if part == "I" else slice(-2, None)])
+    lmax = isqrt(rows.shape[1]) - 1
+    transform = sphere.Transform.onto(nside, lmax, spin=0 if part == "I" else 2)
+    return transform.synthesize(rows * transfer[sphere.multipoles(lmax)])
+
+
+class _View:
+    """One part of one band."""
+
+    def __init__(
+        self, model: Model, data: Dataset, values: Mapping[str, Any], sampled: Sequence[Sampled], number: int, part: str
+    ) -> None:
+        self.model, self.data, self.values, self.number, self.part = model, data, values, number, part
+        self.sampled = [one for one in sampled if any(patch.part == part for patch in one.patches)]
+        self.band: Band = data.bands[number]
+        self.rows = slice(1) if part == "I" else slice(-2, None)
+
+    def total(self) -> Floats:
+        sky = np.zeros((len(self.part), 12 * self.band.nside**2))
+        for component in filter(self._sees, self.model.components):
+            sky += self._emission(component)
+        return sky * self.values["gain"][self.number] if "gain" in self.values else sky
+
+    def _sees(self, component: Component) -> bool:
+        if self.band.name not in (getattr(component, "bands", None) or [self.band.name]):
+            return False
+        return self.part in (("I",) if isinstance(component, Monopole | Dipole) else parts_of(component, self.data))
+
+    def _emission(self, component: Component) -> Floats:
+        nside, values = self.band.nside, self.values
+        match component:
+            case CMB():
+                return self._smoothed(component)
+            case HarmonicForeground():
+                return self._mixing(component) * self._smoothed(component)
+            case Foreground():
+                amplitude = np.atleast_2d(values[f"{component.name}_amplitude"])[self.rows]
+                return self._mixing(component) * healpix.resample(amplitude, nside)
+            case Template():
+                amplitude = values[f"{component.name}_amplitude"]
+                scale = amplitude[self.number] if component.sed is None else amplitude * self._mixing(component)
+                return scale * self._template(component)
+            case Monopole():
+                return values["monopole"][self.number]
+            case Dipole():
+                return values["dipole"][self.number] @ sphere.directions(nside, np.arange(12 * nside**2))
+
+    def _smoothed(self, field: CMB | HarmonicForeground) -> Floats:
+        transfer = self.band.transfer(field.lmax, self.part)
+        for error in self.model.instrument:
+            if isinstance(error, BeamError) and error.band == self.band.name:
+                coefficients = self.values["beam_modes"][self.number, : len(error.modes)]
+                transfer = transfer * (1 + coefficients @ error.modes[:, : field.lmax + 1])
+        return paint(self.values[f"{field.name}_alm"], transfer, self.band.nside, self.part)
+
+    def _mixing(self, component: Emitter) -> Floats:
+        """uK_CMB in this band per uK_RJ at the reference frequency: a number or a map."""
+        sed, nside = component.sed, self.band.nside
+        assert sed is not None
+        parameters = {
+            name: healpix.resample(np.asarray(value), nside) if np.ndim(value) else value
+            for name, value in sed.parameters.items()
+            if not isinstance(value, Prior)
+        }
+        for one in self.sampled:
+            if one.owner == component.name:
+                parameters[one.parameter.name] = one.on_sky(self.values[one.parameter.key], nside, self.part)
+        nodes, weights = self.band.response
+        return weights @ sed.evaluate(nodes[:, None], **parameters)
+
+    def _template(self, template: Template) -> Floats:
+        whole = template.map.get(self.band.name) if isinstance(template.map, Mapping) else template.map
+        if whole is None or whole.shape[-1] != 12 * self.band.nside**2:
+            raise InputError(
+                f"Template {template.name!r} has no map of Nside {self.band.nside} for band {self.band.name!r}. "
+                "Give a dict with a map for each band, or set bands=."
+            )
+        return np.where(np.abs(whole) < 1e30, whole, np.nan).reshape(len(template.stokes), -1)[self.rows]

@@ -1,0 +1,106 @@
+"""The sampled spectral parameters of a model: drawing them from their priors, and laying them out on the sky."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from fastgibbs import healpix
+from fastgibbs.arrays import Floats
+from fastgibbs.data import Dataset
+from fastgibbs.errors import InputError
+from fastgibbs.model import CMB, Foreground, Model, Prior
+from fastgibbs.model.components import Emitter
+from fastgibbs.solver.emission import Emission, Parameter
+from fastgibbs.solver.patches import PARTS, Patch, make_patches
+
+# A prior is taken as constant within each of these cells, which span at most _REACH standard deviations each way.
+_CELLS, _REACH = 256, 6.0
+
+
+def parts_of(component: CMB | Emitter, data: Dataset) -> tuple[str, ...]:
+    """The parts of the data, "I" and "QU", in which a component emits."""
+    stokes = "IQU" if isinstance(component, CMB) else component.stokes or "IQU"
+    parts = tuple(part for part in PARTS if part in stokes and any(part in band.stokes for band in data.bands))
+    if not parts:
+        raise InputError(f"{component.name!r} has stokes={stokes!r}, which no band has.")
+    return parts
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """A spectral parameter of the component called `owner`, on the patches where it acts."""
+
+    owner: str
+    prior: Prior
+    parameter: Parameter
+    patches: list[Patch]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its shape in a store."""
+        if self.parameter.per_pixel:
+            return (12 * self.patches[0].nside ** 2,)
+        return () if isinstance(self.prior.regions, str) else (self.parameter.size,)
+
+    def draw(self, rng: Generator) -> Floats:
+        """A draw from the prior that the sampler uses, Jeffreys factor included, in the store's shape."""
+        parameter = self.parameter
+        low = np.maximum(parameter.bounds[0], parameter.centre - _REACH * parameter.width)
+        step = (np.minimum(parameter.bounds[1], parameter.centre + _REACH * parameter.width) - low) / _CELLS
+        if np.ptp(low) == np.ptp(step) == 0:
+            low, step = low[:1], step[:1]  # one grid for all values is much cheaper
+        everyone = np.arange(parameter.size)
+        # Each cell replaces the choice so far with its share of the mass so far, so no table has to be kept.
+        chosen, log_total = np.zeros(parameter.size), np.full(parameter.size, -np.inf)
+        for cell in range(_CELLS):
+            log_mass = np.maximum(parameter.tabulate_prior(everyone, (low + (cell + 0.5) * step)[None])[0], -1e300)
+            log_total = np.logaddexp(log_total, log_mass)
+            chosen[rng.random(parameter.size) < np.exp(log_mass - log_total)] = cell
+        values = low + (chosen + rng.random(parameter.size)) * step
+        return self._spread(values, self.patches[0]) if parameter.per_pixel else values.reshape(self.shape)
+
+    def on_sky(self, values: Floats, nside: int, part: str) -> Floats:
+        """Values in the store's shape, or any map, as a number or a map of this Nside."""
+        if not values.ndim:
+            return values
+        patch = next(patch for patch in self.patches if (patch.nside, patch.part) == (nside, part))
+        if values.shape == self.shape and not self.parameter.per_pixel:
+            return self._spread(values, patch)
+        values = healpix.resample(values, nside)
+        return np.where(np.isnan(values), self._centre(nside), values)
+
+    def _spread(self, values: Floats, patch: Patch) -> Floats:
+        whole = self._centre(patch.nside)
+        whole[patch.pixels] = values[self.parameter.labels(patch)]
+        return whole
+
+    def _centre(self, nside: int) -> Floats:
+        centre = np.asarray(self.prior.centre)
+        return healpix.resample(centre, nside).copy() if centre.ndim else np.full(12 * nside**2, centre)
+
+
+def sampled_parameters(model: Model, data: Dataset) -> Iterator[Sampled]:
+    """Every spectral parameter with a prior. Those of Q and U are separate from those of I unless shared."""
+    emitters = [
+        (component, component.sed)
+        for component in model.components
+        if isinstance(component, Emitter)
+        and component.sed is not None
+        and any(isinstance(value, Prior) for value in component.sed.parameters.values())
+    ]
+    if not emitters:
+        return
+    amplitudes = [part for c in model.components if isinstance(c, Foreground) for part in parts_of(c, data)]
+    patches = make_patches(data, {part: amplitudes.count(part) for part in PARTS})
+    for component, sed in emitters:
+        parts = parts_of(component, data)
+        apart = len(parts) == 2 and not component.share_parameters
+        groups = {"": parts[:1], "_pol": parts[1:]} if apart else {"": parts}
+        for suffix, group in groups.items():
+            own = [patch for patch in patches if patch.part in group]
+            for parameter in Emission(component.name, sed, own, suffix=suffix).parameters:
+                prior = sed.parameters[parameter.name]
+                assert isinstance(prior, Prior)
+                yield Sampled(component.name, prior, parameter, own)

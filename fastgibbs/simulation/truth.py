@@ -1,0 +1,186 @@
+"""The true value of every parameter of a model: the user's where given, and otherwise drawn."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from scipy import stats
+
+from fastgibbs import healpix, sphere
+from fastgibbs.arrays import Floats
+from fastgibbs.data import Dataset
+from fastgibbs.errors import InputError
+from fastgibbs.fiducial import lcdm_spectrum
+from fastgibbs.model import CMB, Dipole, Foreground, HarmonicForeground, Model, Monopole, Template
+from fastgibbs.simulation import galaxy
+from fastgibbs.simulation.forward import paint
+from fastgibbs.simulation.parameters import parts_of, sampled_parameters
+from fastgibbs.solver.calibration import Calibration
+from fastgibbs.solver.fields import MODES, Field, make_blocks
+from fastgibbs.solver.problem import Problem
+from fastgibbs.solver.templates import DIPOLE_NAMES, AnyTemplate
+
+
+class Truth:
+    """Fills `values`, by the names and in the shapes of a store."""
+
+    def __init__(self, model: Model, data: Dataset, given: Mapping[str, Any], seed: int) -> None:
+        self.model, self.data, self.given, self.seed = model, data, given, seed
+        self.nside = max(band.nside for band in data.bands)
+        self.values: dict[str, Any] = {}
+        for component in model.components:
+            if isinstance(component, CMB | HarmonicForeground):
+                self._field(component)
+            elif isinstance(component, Foreground):
+                self._foreground(component)
+        self._templates()
+        self._spectral_parameters()
+        self._instrument()
+        if unknown := [name for name in given if name not in self.values]:
+            raise InputError(f"truth: the model has no {unknown[0]!r}. Choose from {', '.join(self.values)}.")
+
+    def stream(self, name: str) -> Generator:
+        """The random numbers of one quantity, distinct from those of any chain with the same seed."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=tuple(f"true {name}".encode())))
+
+    def _given(self, name: str, dtype: type = float) -> Any:
+        try:
+            values: Any = np.array(self.given[name], dtype=dtype)
+        except (TypeError, ValueError):
+            raise InputError(f"truth: {name!r} must be a number or an array of numbers.") from None
+        if np.isinf(values).any() or np.isnan(values).all():
+            raise InputError(f"truth: {name!r} is not finite.")
+        return values
+
+    def _settle(self, name: str, default: Any) -> Any:
+        """Record the given value if there is one, in the shape of the default."""
+        values = np.asarray(default)
+        if name in self.given:
+            given = self._given(name, values.dtype.type)
+            if given.ndim and given.shape != values.shape:
+                raise InputError(f"truth: {name!r} has the shape {given.shape}. Give {values.shape}, or one number.")
+            values = np.full(values.shape, given)
+        self.values[name] = values if values.ndim else float(values)
+        return values
+
+    def _field(self, component: CMB | HarmonicForeground) -> None:
+        parts, lmax = parts_of(component, self.data), component.lmax
+        field = Field(component, {mode: row for row, mode in enumerate("".join(MODES[part] for part in parts))})
+        prefix = "" if isinstance(component, CMB) else f"{component.name}_"
+        cl = self._spectrum(field, prefix)
+        ell = sphere.multipoles(lmax)
+        white = self.stream(f"{field.name}_alm").standard_normal((len(field.rows), ell.size))
+        drawn = sphere.to_complex(np.einsum("kij,jk->ik", _root(cl, field.label)[ell], white))
+        alm = self._settle(f"{field.name}_alm", drawn[0] if parts == ("I",) else drawn)
+
+        real, derived = sphere.to_real(np.atleast_2d(alm)), {}
+        for name in field.spectra:
+            first, second = (field.rows[mode] for mode in name)
+            self.values[f"{prefix}cl_{name}"] = cl[:, first, second].copy()
+            derived[f"{prefix}sigma_{name}"] = sphere.sum_over_m(real[first] * real[second]) / np.bincount(ell)
+        maps = []
+        for part in parts:
+            beams = (band.transfer(lmax, part) for band in self.data.bands if part in band.stokes)
+            maps.append(paint(alm, max(beams, key=lambda beam: float(beam @ beam)), self.nside, part))
+        derived[f"{prefix}amplitude" if prefix else CMB.name] = np.squeeze(np.vstack(maps))
+        if f"{field.name}_alm" not in self.given and (stray := [name for name in derived if name in self.given]):
+            raise InputError(f"truth: {stray[0]!r} follows from the a_lm. Give '{field.name}_alm' or '{prefix}cl_..'.")
+        self.values |= derived
+
+    def _spectrum(self, field: Field, prefix: str) -> Floats:
+        """C_l with the shape (ell, row, row)."""
+        component, rows = field.component, len(field.rows)
+        cl = np.zeros((component.lmax + 1, rows, rows))
+        given = {name: self._given(key) for name in field.spectra if (key := f"{prefix}cl_{name}") in self.given}
+        if any(values.ndim != 1 for values in given.values()):
+            raise InputError(f"truth: the spectra of {field.label} must hold one C_l for each l from 0.")
+        if component.cl is not None:
+            field.require(component.cl, "cl")
+            field.fill(cl, component.cl, "cl")
+        elif isinstance(component, CMB):
+            field.fill(cl, lcdm_spectrum(component.lmax), "cl")
+        else:
+            shape = (
+                galaxy.galactic_spectrum(component.lmax) * galaxy.polar_amplitude(component.sed, self.data.bands) ** 2
+            )
+            polarized = galaxy.POLARIZATION_FRACTION**2 * shape
+            field.fill(cl, {"tt": shape, "ee": 2 * polarized, "bb": polarized}, "cl")
+        if component.prior is not None:
+            rng = self.stream(f"{prefix}cl")
+            for block in make_blocks(field, component.lmax, rows):
+                draws = [stats.invwishart.rvs(block.prior_dof, scale, random_state=rng) for scale in block.prior_scale]
+                block.write(cl, np.reshape(draws, block.prior_scale.shape))
+        field.fill(cl, given, "the true cl")
+        return cl
+
+    def _foreground(self, component: Foreground) -> None:
+        name, stokes = f"{component.name}_amplitude", "".join(parts_of(component, self.data))
+        maps = galaxy.galactic_maps(self.nside, self.stream(name))[["IQU".index(letter) for letter in stokes]]
+        self._settle(name, galaxy.polar_amplitude(component.sed, self.data.bands) * np.squeeze(maps))
+
+    def _templates(self) -> None:
+        names = [band.name for band in self.data.bands]
+        templates = [c for c in self.model.components if isinstance(c, AnyTemplate)]
+        # An amplitude that is not listed is zero.
+        amplitudes: dict[tuple[str, str | None], float] = {}
+        for template in templates:
+            if unknown := set(template.bands or ()).difference(names):
+                raise InputError(f"{template.name!r} names the band {min(unknown)!r}; the bands are {names}.")
+            if isinstance(template, Template):
+                parts = parts_of(template, self.data)
+                able = {band.name for band in self.data.bands if any(part in band.stokes for part in parts)}
+                seen = able.intersection(template.bands or names) if template.sed is None else [None]
+                amplitudes |= {(template.name, band): 1.0 for band in seen}
+        if self.model.constraints:
+            problem = Problem(self.data, self.model)
+            wanted = np.array([amplitudes.get(label, 0.0) for label in problem.templates.labels])
+            free = np.linalg.lstsq(problem.basis, wanted - problem.origin)[0]
+            amplitudes = dict(
+                zip(problem.templates.labels, (problem.origin + problem.basis @ free).round(12), strict=True)
+            )
+        for template in templates:
+            if isinstance(template, Dipole):
+                self._settle("dipole", [[amplitudes.get((axis, band), 0.0) for axis in DIPOLE_NAMES] for band in names])
+            elif isinstance(template, Monopole) or template.sed is None:
+                name = "monopole" if isinstance(template, Monopole) else f"{template.name}_amplitude"
+                self._settle(name, [amplitudes.get((template.name, band), 0.0) for band in names])
+            else:
+                self._settle(f"{template.name}_amplitude", amplitudes[template.name, None])
+
+    def _spectral_parameters(self) -> None:
+        for one in sampled_parameters(self.model, self.data):
+            key = one.parameter.key
+            if key not in self.given:
+                self._settle(key, one.draw(self.stream(key)))
+            elif (given := self._given(key)).shape in ((), one.shape):
+                self._settle(key, np.zeros(one.shape))
+            elif given.ndim == 1:
+                healpix.nside_of(given.size, f"truth: {key!r}, which does not have the shape {one.shape},")
+                self.values[key] = given
+            else:
+                raise InputError(f"truth: {key!r} has the shape {given.shape}. Give {one.shape}, a map or a number.")
+
+    def _instrument(self) -> None:
+        lmax = max((c.lmax for c in self.model.components if isinstance(c, CMB | HarmonicForeground)), default=0)
+        calibration = Calibration(self.model.instrument, self.data.bands, lmax)
+        values = calibration.nominal()
+        gains, scales, modes = (self.stream(name) for name in ("gain", "noise_scale", "beam_modes"))
+        for band, sigma in calibration.gain_sigma.items():
+            values["gain"][band] = stats.truncnorm.rvs(-1 / sigma, np.inf, 1.0, sigma, random_state=gains)
+        for band, dof in calibration.noise_dof.items():
+            values["noise_scale"][band] = np.sqrt(dof / scales.chisquare(dof)) if dof else 1.0
+        for band, errors in calibration.beam_modes.items():
+            values["beam_modes"][band, : len(errors)] = modes.standard_normal(len(errors))
+        for name, drawn in values.items():
+            self._settle(name, drawn)
+
+
+def _root(cl: Floats, label: str) -> Floats:
+    """The symmetric root of the correlations, times the amplitudes: it exists also for a singular spectrum."""
+    sigma = np.sqrt(np.einsum("lii->li", cl))
+    inverse = 1 / np.where(sigma > 0, sigma, 1)
+    values, vectors = np.linalg.eigh(cl * inverse[:, :, None] * inverse[:, None, :])
+    if (bad := values[:, 0] < -1e-12).any():
+        raise InputError(f"{label}: at l = {np.argmax(bad)} a cross-spectrum exceeds what the auto-spectra allow.")
+    return sigma[:, :, None] * (vectors * np.sqrt(values.clip(0))[:, None, :]) @ vectors.mT
