@@ -1,0 +1,82 @@
+"""The problems that the benchmarks sample."""
+
+import os
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+import fastgibbs as fg
+
+FREQS = {"K": 22.8, "Ka": 33.0, "Q": 40.7, "V": 60.8, "W": 93.5}
+Problem = tuple[fg.Dataset, fg.Model]
+
+
+def data_folder() -> Path | None:
+    folder = os.environ.get("FASTGIBBS_DATA")
+    return Path(folder) if folder else None
+
+
+def height(nside: int) -> np.ndarray:
+    """The sine of each pixel's Galactic latitude."""
+    return hp.pix2vec(nside, np.arange(12 * nside**2))[2]
+
+
+def paper_model(dust: np.ndarray, lmax: int) -> fg.Model:
+    index = fg.Gaussian(-3.0, 0.3, bounds=(-4.0, -2.0))
+    components = [
+        fg.CMB(lmax=lmax),
+        fg.Monopole(),
+        fg.Dipole(),
+        fg.Template("dust", dust, sed=fg.PowerLaw(nu0_ghz=94.0, beta=1.7)),
+        fg.Foreground("lowfreq", sed=fg.PowerLaw(nu0_ghz=22.8, beta=index)),
+    ]
+    return fg.Model(components, constraints=[fg.OrthogonalOffsets("lowfreq")])
+
+
+def reference() -> Problem:
+    """WMAP's five bands at Nside 64, 3 degrees and 2 uK; without the real data, a simulation of that size."""
+    if (folder := data_folder()) is None:
+        return simulated(64, rms=2.0)
+    folder /= "wmap9_3deg"
+    bands = [fg.Band.read(folder / f"{n}.fits", name=n, freq_ghz=f, rms=2.0, fwhm_deg=3.0) for n, f in FREQS.items()]
+    data = fg.Dataset(bands, mask=fg.read_mask(folder / "mask.fits"))
+    return data, paper_model(fg.read_map(folder / "dust94_uKRJ.fits"), 150)
+
+
+def simulated(
+    nside: int, *, rms: float | np.ndarray | None = None, mask: np.ndarray | None = None, bands: int = 5
+) -> Problem:
+    """The reference problem's model at any size, with a 15% cut.
+
+    Unless `rms` is given, the noise left on the CMB equals its signal at 0.8 lmax.
+    """
+    lmax, fwhm_deg = min(150 * nside // 64, 1000), 192 / nside
+    freqs = FREQS if bands == 5 else {f"b{i}": f for i, f in enumerate(np.geomspace(22.8, 93.5, bands))}
+    if rms is None:
+        ell = int(0.8 * lmax)
+        beam = hp.gauss_beam(np.radians(fwhm_deg), lmax)[ell] * fg.pixel_window(nside, lmax)[ell]
+        mixing = np.array(list(freqs.values())) ** -3.0
+        weight = bands - mixing.sum() ** 2 / (mixing @ mixing)
+        rms = float(np.sqrt(fg.lcdm_spectrum(lmax)["tt"][ell] * beam**2 * weight / hp.nside2pixarea(nside)))
+    channels = [fg.Channel(n, freq_ghz=f, rms=rms, fwhm_deg=fwhm_deg, nside=nside) for n, f in freqs.items()]
+    clouds = np.sin(5 * np.array(hp.pix2vec(nside, np.arange(12 * nside**2))).T @ np.tri(3)).sum(axis=1)
+    model = paper_model(2 * np.exp(0.5 * clouds) / (0.05 + np.abs(height(nside))), lmax)
+    mask = np.abs(height(nside)) > 0.15 if mask is None else mask
+    return fg.simulate(model, channels, seed=0, mask=mask).data, model
+
+
+def holes() -> Problem:
+    """WMAP's mask with its hundreds of holes, or one like it, and a noise variance that is uneven tenfold."""
+    directions = np.array(hp.pix2vec(64, np.arange(12 * 64**2)))
+    if (folder := data_folder()) is None:
+        coarse = (np.abs(height(32)) > 0.25) & (np.random.default_rng(0).random(12 * 32**2) > 0.17)
+    else:
+        coarse = fg.read_mask(folder / "masks" / "wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits")
+    ecliptic = np.abs(hp.ang2vec(96.4, 29.8, lonlat=True) @ directions)
+    return simulated(64, rms=2.0 * 10 ** (0.25 - ecliptic / 2), mask=fg.degrade_mask(coarse, nside=64))
+
+
+def small_patch() -> Problem:
+    """Nside 128 with a tenth of the sky observed."""
+    return simulated(128, mask=height(128) > 0.8)
