@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from math import isqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +12,7 @@ from fastgibbs.arrays import Floats
 from fastgibbs.data import Band
 from fastgibbs.errors import InputError
 from fastgibbs.model import CMB, Foreground, HarmonicForeground
-from fastgibbs.sphere import Transform, multipoles, to_real
+from fastgibbs.simulation.forward import paint, signal
 
 if TYPE_CHECKING:
     from fastgibbs.results.run import Run
@@ -58,29 +57,19 @@ def draw_map(run: Run, name: str, chain: int | None, draw: int | None) -> Floats
         return np.array(values[name], dtype=np.float64)
     if alm_name not in run.maps:
         raise InputError(f"{name} has one value for each region. Take it from posterior[{name!r}].")
-    alm = to_real(np.atleast_2d(values[alm_name]))
-    lmax, nside = isqrt(alm.shape[-1]) - 1, max(band.nside for band in run.data.bands)
-    rows = [
-        Transform.onto(nside, lmax, spin=0 if part == "I" else 2).synthesize(
-            (alm[:1] if part == "I" else alm[-2:]) * transfer[multipoles(lmax)]
-        )
-        for part, transfer in kind.transfers().items()
-    ]
+    alm, nside = values[alm_name].values, max(band.nside for band in run.data.bands)
+    rows = [paint(alm, transfer, nside, part) for part, transfer in kind.transfers().items()]
     return rows[0][0] if kind.stokes == "I" else np.vstack(rows)
 
 
 def residuals(run: Run, most: int) -> dict[str, Floats]:
     """Each band's map less the mean model of some stored draws, NaN where it was not used."""
-    from fastgibbs.simulation import signal
-
     run.variable("chi2")  # refuses a run without draws
     stored = [(chain, draw) for chain in run.maps["chain"].values for draw in run.maps["draw"].values]
     chosen = np.unique(np.linspace(0, len(stored) - 1, most).round().astype(int))
     found = {band.name: band.map.copy() for band in run.data.bands}
     for index in chosen:
-        maps = signal(
-            run.model, run.data, {name: np.array(one) for name, one in _one_draw(run, *stored[index]).items()}
-        )
+        maps = signal(run.model, run.data, _one_draw(run, *stored[index]))
         for residual, model in zip(found.values(), maps, strict=True):
             residual -= model / len(chosen)
     for band in run.data.bands:
