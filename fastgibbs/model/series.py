@@ -52,6 +52,16 @@ class Series:
         factor[tuple(map(slice, slope.shape))] = slope * 2 / np.ptp(self.box[axis])
         return _sparse(self.box, factor, exponent)
 
+    def change(self, axis: int) -> float:
+        """Roughly by how many e-folds the functions' ratios would change over one parameter's range at their fastest.
+
+        Where a function is held in P, each order of the series counts as one.
+        """
+        points = list(np.random.default_rng(0).uniform(*self.box.T, (200, len(self.box))).T)
+        logarithms = replace(self, factor=self.exponent, exponent=np.zeros_like(self.exponent))
+        rate = np.ptp(logarithms.derivative(axis)(points), axis=0).max()
+        return float(max(rate * np.ptp(self.box[axis]), self.orders[self.factor.any(axis=0), axis].max(initial=0)))
+
     def select(self, functions: Sequence[int] | Integers) -> "Series":
         """Some of the functions."""
         return replace(self, factor=self.factor[functions], exponent=self.exponent[functions])

@@ -137,6 +137,13 @@ class Parameter:
         """For each patch, the parts of each region in which the mixing is constant."""
         return {patch: Cells(labels, self.size, self.emission.layout(patch)) for patch, labels in self._labels.items()}
 
+    @cached_property
+    def pieces(self) -> int:
+        """Into how many parts to cut the range, for the ratios of the bands to change by at most e^8 over each."""
+        axis = self.emission.parameters.index(self)
+        change = max(series.change(axis) for series in self.emission.series.values())
+        return int(np.clip(np.ceil(change / 8), 1, 32))
+
     def log_prior(self, values: Floats) -> Floats:
         """The log density of each value, Jeffreys factor included, up to a constant."""
         return self.tabulate_prior(np.arange(self.size), values[None])[0]

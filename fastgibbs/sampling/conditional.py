@@ -1,0 +1,102 @@
+"""The likelihood of one component's mixing on one patch, given everything else in a state."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from fastgibbs_kernels import spectral, weighting
+
+from fastgibbs.arrays import Floats, Integers
+from fastgibbs.model import Foreground, Template
+from fastgibbs.model.components import Emitter
+from fastgibbs.sampling.state import State
+from fastgibbs.solver.patches import Patch
+from fastgibbs.solver.view import View
+from fastgibbs.threads import in_slices
+
+_NO_ROWS = np.empty((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """What each pixel's likelihood needs besides the mixing; `spectral.add_likelihood` defines the terms.
+
+    If the component's amplitudes are integrated out (`marginal`), the log likelihood plus `constant` is -chi^2 / 2
+    and the volume term. Otherwise it is the rise of -chi^2 / 2 from a mixing of zero, or from the present one.
+    """
+
+    linear: Floats  # (band, amplitude, pixel)
+    quadratic: Floats  # (band, amplitude, amplitude, pixel)
+    coupling: Floats  # (eliminated amplitude, band, amplitude, pixel)
+    marginal: bool = False
+    volume: float = 0.0
+    constant: Floats | None = None
+
+    def add(self, table: Floats, columns: Integers, pixels: Integers, out: Floats) -> None:
+        """Add the log likelihood of `pixels` to `out` (trial, pixel), for the `columns` of a table of the mixing."""
+        terms = (self.linear, self.quadratic, self.coupling)
+        spectral.add_likelihood(table, columns, pixels, *terms, self.marginal, self.volume, out)
+
+
+def likelihood(state: State, component: Emitter, patch: Patch, *, marginal: bool, from_present: bool) -> Likelihood:
+    """With `marginal` all pixel amplitudes are integrated out, and otherwise they are those of the state.
+
+    With `from_present` the likelihood is measured from near its present value, so that a sum over many pixels keeps
+    its precision: it has a `constant`, or it takes the change of the mixing in place of the mixing.
+    """
+    problem = state.sky.system.problem
+    i = problem.patches.index(patch)
+    view, residual = state.sky.system.views[i], state.sky.residuals[i]
+    if isinstance(component, Foreground):
+        k = problem.foregrounds[patch].index(component)
+        if marginal:
+            return _integrated(view, residual, k, from_present)
+        source = np.broadcast_to(state.amplitudes[i][k], residual.shape)
+    elif isinstance(component, Template):
+        amplitude = state.sky.templates[problem.templates.labels.index((component.name, None))]
+        source = amplitude * problem.templates.band_maps(component.name, patch)
+    else:
+        source = view.field_maps(next(f for f in problem.fields if f.component is component), state.sky.alm)
+    weighted = np.einsum("bstp,btp->bsp", view.weight, source)
+    quadratic = np.einsum("bsp,bsp->bp", weighted, source)
+    if marginal and problem.foregrounds[patch]:
+        linear = np.einsum("bsp,bsp->bp", source, state.sky.fits[i].weighted)
+        coupling = _coupling(view.gram_factor, view.mixing, weighted[:, :, None])
+    else:
+        linear = np.einsum("bsp,bsp->bp", weighted, state.noise_maps[i])
+        coupling = np.empty((0, len(linear), 1, linear.shape[1]))
+    if not from_present:
+        assert not len(coupling)
+        linear += quadratic * problem.mixing(component.name, patch, state.spectral)
+    return Likelihood(linear[:, None], quadratic[:, None, None], coupling)
+
+
+def _integrated(view: View, residual: Floats, k: int, with_constant: bool) -> Likelihood:
+    """For the pixel foreground `k`: the others' amplitudes do not depend on its mixing, so they are eliminated once."""
+    problem, (bands, stokes, size) = view.problem, residual.shape
+    others = [c for j, c in enumerate(problem.foregrounds[view.patch]) if j != k]
+    mixing = np.empty((len(others), bands, size))
+    for row, component in zip(mixing, others, strict=True):
+        row[:] = problem.mixing(component.name, view.patch, view.parameters)
+    factor = np.zeros((len(others) * stokes, len(others) * stokes, size))
+    weighted, chi2 = np.empty(residual.shape), np.zeros(size if with_constant else 0)
+
+    def eliminate(start: int, stop: int) -> None:
+        weighting.factor_gram(view.weight, mixing, factor, start, stop)
+        weighting.weigh(view.weight, mixing, factor, residual, _NO_ROWS, weighted, _NO_ROWS, chi2, start, stop)
+
+    in_slices(eliminate, size, problem.threads)
+    volume = float(problem.model.amplitude_prior == "flat")
+    result = Likelihood(weighted, view.weight, _coupling(factor, mixing, view.weight), True, volume)
+    return replace(result, constant=-chi2 / 2) if with_constant else result
+
+
+def _coupling(factor: Floats, mixing: Floats, weighted: Floats) -> Floats:
+    """L^-1 G' times `weighted` (band, stokes, amplitude, pixel), band by band; L is `factor`, as a view has it."""
+    bands, stokes, *rest = weighted.shape
+    result = np.empty((len(factor), bands, *rest))
+    for i, row in enumerate(result):
+        np.multiply(mixing[i // stokes, :, None], weighted[:, i % stokes], out=row)
+        for j in range(i):
+            row -= factor[i, j] * result[j]
+        row *= factor[i, i]
+    return result
