@@ -29,15 +29,15 @@ def maps(run: Run, name: str = "cmb") -> Figure:
     for row, stokes in enumerate(kind.stokes or " "):
         title = f"{name} {stokes}" if len(mean) > 1 else name
         centred = name == "cmb" or stokes in "QU"
-        _draw(axes[2 * row], mean[row], f"{title}, mean", kind.unit, centred=centred)
-        _draw(axes[2 * row + 1], std[row], f"{title}, standard deviation", kind.unit)
+        draw_map(axes[2 * row], mean[row], f"{title}, mean", kind.unit, centred=centred)
+        draw_map(axes[2 * row + 1], std[row], f"{title}, standard deviation", kind.unit)
     return figure
 
 
 def chi2(run: Run) -> Figure:
     """Each pixel's chi-square, summed over bands and Stokes parameters and averaged over draws."""
     figure, [axes] = panels(1, size=(6.4, 4.0))
-    _draw(axes, run.mean("chi2"), "mean chi-square", "")
+    draw_map(axes, run.mean("chi2"), "mean chi-square", "")
     return figure
 
 
@@ -50,11 +50,12 @@ def residuals(run: Run) -> Figure:
     ]
     figure, axes = panels(len(shown), columns=4 if len(shown) > 9 else 3, size=(3.2, 2.3))
     for panel, (title, values) in zip(axes, shown, strict=True):
-        _draw(panel, values, title, "uK_CMB", centred=True)
+        draw_map(panel, values, title, "uK_CMB", centred=True)
     return figure
 
 
-def _draw(axes: Axes, values: Floats, title: str, unit: str, *, centred: bool = False) -> None:
+def draw_map(axes: Axes, values: Floats, title: str, unit: str, *, centred: bool = False) -> None:
+    """One RING map with its colour bar, which spans the 1st to the 99th percentile."""
     inside, pixels = _projection(nside_of(len(values)))
     image = np.full(inside.shape, np.nan, np.float32)
     image[inside] = values[pixels]
