@@ -17,7 +17,7 @@ from fastgibbs.results import Run, open_run
 from fastgibbs.running.chain import make_sampler, stored_variables
 from fastgibbs.running.driver import drive
 from fastgibbs.running.progress import Progress
-from fastgibbs.running.resources import blas_threads, readable_size, require_memory, thread_budget, warn_if_too_large
+from fastgibbs.running.resources import readable_size, require_memory, serial_blas, thread_budget, warn_if_too_large
 from fastgibbs.sampling.sampler import Sampler
 from fastgibbs.store.checkpoint import checkpointed_iterations
 from fastgibbs.store.files import explained_write_errors
@@ -112,7 +112,7 @@ def sample(
     require_vacant(path)
     plausibility.check(data, lmax=next((part.lmax for part in model.components if isinstance(part, CMB)), None))
     display, done = Progress(progress), [0] * settings.chains
-    with blas_threads(settings.threads_per_chain):
+    with serial_blas():
         sampler = make_sampler(data, model, settings)
         model = model.stored(data)
         inputs = pack_inputs(data=data, model=model)
@@ -175,7 +175,7 @@ def resume(
         if min(done) >= settings.iterations:
             _bring_up_to_date(layout, settings, done)
         else:
-            with blas_threads(settings.threads_per_chain):
+            with serial_blas():
                 sampler = make_sampler(read_input(path, "data"), read_input(path, "model"), settings)
                 _check_same_software(layout, sampler)
                 _announce(path, settings, sampler, done, 0, display)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fastgibbs.errors import ChainError, InputError
 from fastgibbs.running.chain import Chain, chain_lock, make_sampler
-from fastgibbs.running.resources import blas_threads, require_memory
+from fastgibbs.running.resources import require_memory, serial_blas
 from fastgibbs.running.signals import deferred_signals
 from fastgibbs.sampling.sampler import Sampler
 from fastgibbs.store.checkpoint import checkpointed_iterations
@@ -86,7 +86,7 @@ def run_chain(store: Path, number: int, permit: Path, length: int) -> None:
 
         if stopped():
             return
-        with chain_lock(layout, number, stopped), blas_threads(layout.settings.threads_per_chain):
+        with chain_lock(layout, number, stopped), serial_blas():
             chain = Chain(_shared_sampler(layout, permit), layout, number)
             chain.run(stopped)
             chain.commit()

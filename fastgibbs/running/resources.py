@@ -38,11 +38,15 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def blas_threads(threads: int) -> Iterator[None]:
-    """Set the threads of BLAS. That affects the whole process, so the last user to leave restores the old number."""
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, and leave a chain's threads to the transforms and the kernels.
+
+    BLAS rounds differently with each thread count, and its idle threads spin on the cores that the transforms need.
+    The limit is the whole process's, so the last user to leave restores the old one.
+    """
     global _blas_users
     with _blas_lock:
-        _blas_limits.enter_context(_thread_pools().limit(limits=threads, user_api="blas"))
+        _blas_limits.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
         _blas_users += 1
     try:
         yield

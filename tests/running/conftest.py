@@ -1,0 +1,33 @@
+import pytest
+
+from tests.running.problem import sample_tiny
+
+
+@pytest.fixture(scope="session")
+def reference(tmp_path_factory):
+    """The store of an uninterrupted run; tests must not change it."""
+    store = tmp_path_factory.mktemp("reference") / "run.zarr"
+    sample_tiny(store)
+    return store
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "run.zarr"
+
+
+@pytest.fixture
+def before_draw(monkeypatch):
+    """Install a function that is called with (chain, iteration) before each draw in this process."""
+    from fastgibbs.sampling.sampler import Sampler
+
+    advance = Sampler.advance
+
+    def install(hook):
+        def hooked(self, state, rng, iteration):
+            hook(rng.bit_generator.seed_seq.spawn_key[0], iteration)
+            return advance(self, state, rng, iteration)
+
+        monkeypatch.setattr(Sampler, "advance", hooked if hook else advance)
+
+    return install
