@@ -1,0 +1,92 @@
+"""The commands that work on a parameter file or a store."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from fastgibbs import running
+from fastgibbs.cli.executors import open_executor
+from fastgibbs.cli.parameters import read_job, read_sampling
+from fastgibbs.data import plausibility
+from fastgibbs.model import CMB
+from fastgibbs.results import description, open_run
+from fastgibbs.running.chain import make_sampler, stored_variables
+from fastgibbs.running.resources import (
+    available_memory,
+    readable_size,
+    require_memory,
+    thread_budget,
+    warn_if_too_large,
+)
+from fastgibbs.store.inputs import pack_inputs
+from fastgibbs.store.layout import expected_bytes, require_vacant
+from fastgibbs.store.settings import Settings
+
+
+def check(path: Path, store: Path | None) -> None:
+    job = read_job(path)
+    store, options = store or job.sampling.store, dict(job.sampling.options)
+    options.pop("progress", None)
+    chains = Settings(**options).chains
+    settings = Settings(**options, threads_per_chain=max(1, thread_budget(options.get("threads")) // chains))
+    plausibility.check(job.data, lmax=next((c.lmax for c in job.model.components if isinstance(c, CMB)), None))
+    sampler = make_sampler(job.data, job.model, settings)
+    local = job.sampling.executor == "threads"
+    memory = sampler.memory_needed(chains if local else 1)
+    inputs = pack_inputs(data=job.data, model=job.model.stored(job.data))
+    disk = sum(array.nbytes for array in inputs.values()) + chains * expected_bytes(stored_variables(sampler), settings)
+
+    print(description.bands(job.data).text(), description.model(job.model).text(), sep="\n\n", end="\n\n")
+    print(f"draws   {chains} x ({settings.warmup} warm-up + {settings.draws} kept), {settings.scheme} scheme")
+    where = f", of {readable_size(available_memory())} available" if local else " in each worker"
+    print(f"memory  about {readable_size(memory)}{where}")
+    print(f"disk    up to {readable_size(disk)} in {store}")
+    if local:
+        require_memory(memory)
+    warn_if_too_large(store, disk)
+    if (store / "zarr.json").exists():
+        print(f"{path} is valid, but its store exists: `fastgibbs resume` continues that run.")
+    else:
+        require_vacant(store)
+        print(f"{path} is valid.")
+
+
+def run(path: Path, store: Path | None, executor: str | None, threads: int | None, quiet: bool) -> None:
+    job = read_job(path)
+    options = dict(job.sampling.options)
+    if threads is not None:
+        options["threads"] = threads
+    if quiet:
+        options["progress"] = False
+    with open_executor(executor or job.sampling.executor, options["chains"]) as pool:
+        print(running.sample(job.data, job.model, store or job.sampling.store, executor=pool, **options))
+
+
+def resume(store: Path, draws: int | None, executor: str | None, threads: int | None, quiet: bool) -> None:
+    if store.is_file():
+        sampling = read_sampling(store)
+        store, executor = sampling.store, executor or sampling.executor
+        quiet = quiet or not sampling.options.get("progress", True)
+    with open_executor(executor or "threads", open_run(store).settings["chains"]) as pool:
+        print(running.resume(store, draws=draws, executor=pool, threads=threads, progress=not quiet))
+
+
+def summary(store: Path, chains: Sequence[int] | None) -> None:
+    print(open_run(_store(store), chains=chains).summary())
+
+
+def report(store: Path, output: Path | None, chains: Sequence[int] | None) -> None:
+    opened = open_run(_store(store), chains=chains)
+    print(opened.report(output or _beside(opened.path, ".html")))
+
+
+def export(store: Path, output: Path | None, chains: Sequence[int] | None) -> None:
+    opened = open_run(_store(store), chains=chains)
+    print(*opened.export(output or _beside(opened.path, "_export")), sep="\n")
+
+
+def _store(path: Path) -> Path:
+    return read_sampling(path).store if path.is_file() else path
+
+
+def _beside(store: Path, ending: str) -> Path:
+    return store.with_name(store.name.removesuffix(".zarr") + ending)

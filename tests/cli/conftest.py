@@ -1,0 +1,32 @@
+import shutil
+
+import pytest
+
+from fastgibbs.cli import main
+
+
+@pytest.fixture(scope="session")
+def starter(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("starter")
+    assert main(["init", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture
+def toml(starter, tmp_path):
+    """A copy of what `fastgibbs init` writes, with short chains."""
+    path = shutil.copytree(starter, tmp_path / "job") / "fastgibbs.toml"
+    path.write_text(path.read_text().replace("draws = 1000", "draws = 10").replace("warmup = 100", "warmup = 3"))
+    return path
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command line in this process, and give its status, output and error output."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run
