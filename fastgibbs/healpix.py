@@ -44,7 +44,11 @@ def parent_pixels(nside: int, pixels: Integers, coarse_nside: int) -> Integers:
             f"the pixels of Nside {nside} do not nest in those of Nside {coarse_nside}, which must divide it."
         )
     pixels = np.asarray(pixels, dtype=np.int64)
-    return pixels if nside == coarse_nside else pixel_at(coarse_nside, _grid(nside).pix2vec(pixels).T)
+    if nside == coarse_nside:
+        return pixels
+    if nside & (nside - 1):
+        return pixel_at(coarse_nside, _grid(nside).pix2vec(pixels).T)
+    return _grid(coarse_nside, "NEST").nest2ring(_grid(nside, "NEST").ring2nest(pixels) // (nside // coarse_nside) ** 2)
 
 
 def pixel_at(nside: int, directions: Floats) -> Integers:
@@ -66,7 +70,9 @@ def resample(map: NDArray[Any], nside: int) -> NDArray[Any]:
     """
     map = np.asarray(map)
     current = nside_of(map.shape[-1])
-    if nside >= current:
+    if nside == current:
+        return map.copy()
+    if nside > current:
         return map[..., parent_pixels(nside, np.arange(12 * nside**2), current)]
     parents = parent_pixels(current, np.arange(map.shape[-1]), nside)
     sums = [np.bincount(parents, weights=row) for row in map.reshape(-1, map.shape[-1])]

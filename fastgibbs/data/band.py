@@ -12,7 +12,7 @@ from fastgibbs.data.files.bands import band_arguments
 from fastgibbs.data.names import check_name
 from fastgibbs.data.noise import rows_of
 from fastgibbs.data.units import EXAMPLES, Unit, parse_unit, require_unit
-from fastgibbs.data.values import about, as_map, frozen, unit_of
+from fastgibbs.data.values import about, as_map, finite_pixels, frozen, unit_of
 from fastgibbs.errors import InputError
 from fastgibbs.healpix import nside_of
 
@@ -155,7 +155,7 @@ class Band(Channel):
 
     def used(self, part: str) -> Booleans:
         """The pixels of a part that have data and lie inside the band's own mask."""
-        return super().used(part) & np.isfinite(self.rows(part)).all(axis=0)
+        return super().used(part) & finite_pixels(self.rows(part))
 
     def rotate(self, coord: str) -> "Band":
         """The band in the coordinates "G", "E" or "C", with its noise, masks and polarization angles."""

@@ -13,7 +13,7 @@ from fastgibbs.errors import InputError
 CONVENTIONS = ("wmap", "lfi", "hfi")
 LOWEST_GHZ, HIGHEST_GHZ = 1e-3, 1e4
 _NODES = 12
-_IN_BAND, _TAIL = 1e-2, 1e-7
+_IN_BAND, _TAIL, _REACH = 1e-2, 1e-7, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Bandpass:
     ----------
     freq_ghz, transmission
         The table, in any order and with any normalization. Each tail is cut where it first falls below 1e-7 of the
-        peak.
+        peak, and at a factor of four in frequency from the band's edge.
     convention
         What the transmission multiplies: "lfi", antenna temperature integrated over frequency; "wmap", antenna
         temperature summed over the table's rows; "hfi", specific intensity integrated over frequency.
@@ -78,7 +78,7 @@ class Bandpass:
             weights *= freq**2
         low, high = self.edges_ghz
         dark = freq[transmission < _TAIL * transmission.max()]
-        start, stop = dark[dark < low].max(initial=0), dark[dark > high].min(initial=2 * HIGHEST_GHZ)
+        start, stop = dark[dark < low].max(initial=low / _REACH), dark[dark > high].min(initial=high * _REACH)
         kept = (freq > start) & (freq < stop) & (weights > 0)
         if not kept.any():
             raise InputError("the bandpass has no width. For a single frequency leave the bandpass out.")

@@ -101,7 +101,8 @@ def _separations(nside: int) -> tuple[Floats, Floats]:
     step = np.max(squared_chord) / (_SEPARATIONS - 1)
     above, below = np.modf(squared_chord / step)
     index = below.astype(np.intp).ravel()
-    table = np.bincount(index, (share * (1 - above)).ravel(), _SEPARATIONS + 1)
+    table = np.zeros(_SEPARATIONS + 1)
+    table += np.bincount(index, (share * (1 - above)).ravel(), _SEPARATIONS + 1)
     table += np.bincount(index + 1, (share * above).ravel(), _SEPARATIONS + 1)
     table[0] += weights @ weights
     return 1 - step * np.arange(_SEPARATIONS + 1) / 2, table

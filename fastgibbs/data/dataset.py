@@ -9,7 +9,7 @@ import numpy as np
 from fastgibbs.arrays import Booleans, Floats
 from fastgibbs.data.band import Band
 from fastgibbs.data.names import check_distinct
-from fastgibbs.data.values import about, as_mask, frozen, mask_at
+from fastgibbs.data.values import about, as_mask, finite_pixels, frozen, mask_at
 from fastgibbs.errors import InputError
 
 
@@ -54,6 +54,7 @@ class Dataset:
         self.polarization_mask = (
             None if polarization_mask is None else frozen(as_mask(polarization_mask, "polarization_mask"))
         )
+        self._masks: dict[tuple[bool, int], Booleans] = {}
         for band in self.bands:
             with about(f"band {band.name!r}"):
                 for part in band.parts:
@@ -61,8 +62,10 @@ class Dataset:
 
     def used(self, band: Band, part: str) -> Booleans:
         """The pixels of a band's part, "I" or "QU", that have data and lie inside every mask."""
-        mask = self.polarization_mask if part == "QU" and self.polarization_mask is not None else self.mask
-        return band.used(part) & mask_at(mask, band.nside)
+        own = part == "QU" and self.polarization_mask is not None
+        if (own, band.nside) not in self._masks:
+            self._masks[own, band.nside] = mask_at(self.polarization_mask if own else self.mask, band.nside)
+        return band.used(part) & self._masks[own, band.nside]
 
     def observed(self, band: Band, part: str) -> Observed:
         """The values and noise of a band's part, "I" or "QU"."""
@@ -103,7 +106,7 @@ class Dataset:
 
     def _check_usable(self, band: Band, part: str) -> None:
         used = self.used(band, part)
-        if not np.isfinite(band.rows(part)).all(axis=0).any():
+        if not finite_pixels(band.rows(part)).any():
             raise InputError(
                 f"every pixel of {part} is missing (NaN, UNSEEN or without hits). Check its map and noise."
             )

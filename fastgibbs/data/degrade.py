@@ -13,7 +13,7 @@ from fastgibbs.data.beams import check_lmax, gaussian_beam
 from fastgibbs.data.channel import Channel
 from fastgibbs.data.harmonics import analyse, filled, synthesize
 from fastgibbs.data.noise import rows_of
-from fastgibbs.data.values import about, as_map, as_mask, as_number, mask_at
+from fastgibbs.data.values import about, as_map, as_mask, as_number, finite_pixels, mask_at
 from fastgibbs.errors import FastgibbsWarning, InputError
 from fastgibbs.healpix import check_nside, nside_of, resample
 from fastgibbs.sphere import multipoles
@@ -127,6 +127,10 @@ def _filters(source: Channel, target: Channel, lmax: int) -> dict[str, Floats]:
         raise InputError(f"nside={target.nside} is above the map's Nside {source.nside}. Degrading cannot add pixels.")
     if not 2 <= check_lmax(lmax) <= 3 * target.nside:
         raise InputError(f"Nside {target.nside} cannot carry lmax={lmax}. Use an lmax from 2 to {3 * target.nside}.")
+    if (target.fwhm_deg or 0) < (source.fwhm_deg or 0):
+        raise InputError(
+            f"fwhm_deg={target.fwhm_deg:g} is sharper than the map's {source.fwhm_deg:g}. Use a wider one."
+        )
     filters = {}
     for part in source.parts:
         old, new = source.transfer(lmax, part), target.transfer(lmax, part)
@@ -141,14 +145,16 @@ def _filters(source: Channel, target: Channel, lmax: int) -> dict[str, Floats]:
 
 def _smooth(rows: Floats, stokes: str, filters: Mapping[str, Floats], nside: int) -> Floats:
     def apply(maps: Floats, filter: Floats) -> Floats:
-        lmax = len(filter) - 1
+        # Power above the band limit is fitted too, or the grid would alias some of it onto what is kept.
+        lmax = max(len(filter) - 1, 2 * min(len(filter), nside_of(maps.shape[1])))
+        filter = np.pad(filter, (0, lmax + 1 - len(filter)))
         return synthesize(analyse(maps, lmax) * filter[multipoles(lmax)], nside, lmax)
 
     parts = []
     for part, filter in filters.items():
         values = rows[rows_of(stokes, part)]
         parts.append(apply(filled(values), filter))
-        if (missing := ~np.isfinite(values).all(axis=0)).any():
+        if (missing := ~finite_pixels(values)).any():
             scalar = filter if part == "I" else np.concatenate([[1, 1], filter[2:]])
             parts[-1][:, np.abs(apply(missing[None].astype(np.float64), scalar)[0]) > _MOST_FROM_MISSING] = np.nan
     return np.concatenate(parts)

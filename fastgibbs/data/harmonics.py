@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastgibbs.arrays import Floats
+from fastgibbs.data.values import finite_pixels
 from fastgibbs.healpix import nside_of, resample
 from fastgibbs.sphere import Transform
 
@@ -30,7 +31,7 @@ def synthesize(alm: Floats, nside: int, lmax: int) -> Floats:
 
 def filled(rows: Floats) -> Floats:
     """Maps with each missing pixel set to the mean of the smallest coarser pixel around it that has data."""
-    known = np.isfinite(rows).all(axis=0)
+    known = finite_pixels(rows)
     if known.all():
         return rows
     nside = nside_of(rows.shape[1])

@@ -46,9 +46,13 @@ class PublishedBand:
         return options
 
 
-def _wmap(freq_ghz: float, fwhm_deg: float, sigma0_mk: tuple[float, float], depth: float) -> PublishedBand:
-    sigma0 = (1e3 * sigma0_mk[0], 1e3 * sigma0_mk[1])
-    return PublishedBand(freq_ghz, 60 * fwhm_deg, (depth, sqrt(2) * depth), "wmap", sigma0)
+def _wmap(freq_ghz: float, fwhm_deg: float, sigma0_mk: tuple[float, float], samples: int) -> PublishedBand:
+    """`samples` counts the observations of all the band's differencing assemblies in one frame of 1.536 s."""
+    # An observation sees two points of the sky, and half of its polarized weight goes to each of Q and U.
+    hits_per_square_arcmin = 2 * samples * (9 * 365.25 * 86400 / 1.536) / (4 * pi * (60 * degrees(1)) ** 2)
+    temperature, polarization = 1e3 * sigma0_mk[0], 1e3 * sqrt(2) * sigma0_mk[1]
+    depth = (temperature / sqrt(hits_per_square_arcmin), polarization / sqrt(hits_per_square_arcmin))
+    return PublishedBand(freq_ghz, 60 * fwhm_deg, depth, "wmap", (temperature, polarization))
 
 
 def _planck(freq_ghz: float, fwhm_arcmin: float, temperature: float, polarization: float | None) -> PublishedBand:
@@ -58,11 +62,11 @@ def _planck(freq_ghz: float, fwhm_arcmin: float, temperature: float, polarizatio
 
 
 _WMAP = {
-    "K": _wmap(22.8, 0.88, (1.429, 1.435), 250),
-    "Ka": _wmap(33.0, 0.66, (1.466, 1.472), 250),
-    "Q": _wmap(40.7, 0.51, (2.188, 2.197), 250),
-    "V": _wmap(60.8, 0.35, (3.131, 3.141), 300),
-    "W": _wmap(93.5, 0.22, (6.544, 6.560), 400),
+    "K": _wmap(22.8, 0.88, (1.429, 1.435), 12),
+    "Ka": _wmap(33.0, 0.66, (1.466, 1.472), 12),
+    "Q": _wmap(40.7, 0.51, (2.188, 2.197), 2 * 15),
+    "V": _wmap(60.8, 0.35, (3.131, 3.141), 2 * 20),
+    "W": _wmap(93.5, 0.22, (6.544, 6.560), 4 * 30),
 }
 # The two highest bands are published in kJy/sr deg; their bandpasses give 58.04 and 2.268 MJy/sr per K_CMB.
 _PLANCK = {

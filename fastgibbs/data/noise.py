@@ -8,7 +8,7 @@ import numpy as np
 
 from fastgibbs.arrays import Booleans, Floats
 from fastgibbs.data.limits import require_memory
-from fastgibbs.data.values import as_floats, frozen
+from fastgibbs.data.values import as_floats, finite_pixels, frozen
 from fastgibbs.errors import InputError
 
 # The power of the map's unit that each way of giving the noise is in.
@@ -85,7 +85,7 @@ class Noise:
 
     def known(self, part: str) -> Booleans:
         """The pixels whose noise is finite."""
-        return np.isfinite(self.variance(part)).all(axis=0)
+        return finite_pixels(self.variance(part))
 
     def check_positive(self, part: str, used: Booleans) -> None:
         """Refuse noise that is zero or negative in a pixel that is used."""
@@ -171,10 +171,7 @@ def _rms(form: str, given: Mapping[str, Any], rows: str, npix: int, scale: Calla
     if level.shape[-1:] != (npix,) and not np.all((level > 0) & np.isfinite(level)):
         raise InputError(f"{form} must be positive and finite, not {level.squeeze()}.")
     with np.errstate(divide="ignore", invalid="ignore"):
-        if form == "hits":
-            rms = sigma0 * scale("sigma0") / np.sqrt(level)
-        else:
-            rms = level ** (1 / POWERS[form]) * scale(form)
+        rms = sigma0 * scale("sigma0") / np.sqrt(level) if form == "hits" else level ** (1 / POWERS[form]) * scale(form)
     # Zero stands for any noise that is not positive: it is refused later, if the pixel turns out to be used.
     rms = np.where(level < 0, 0.0, np.where(np.isinf(rms), np.nan, rms))
     if len(rows) == 1:
@@ -191,7 +188,7 @@ def _blocks(value: Any, stokes: str, npix: int) -> Floats:
             f"qu_covariance has shape {blocks.shape}. Give the rows QQ, QU and UU, with shape (3, {npix})."
         )
     blocks = blocks.reshape(3, -1)
-    return np.where(np.isfinite(blocks).all(axis=0), blocks, np.nan)
+    return np.where(finite_pixels(blocks), blocks, np.nan)
 
 
 def _dense(value: Any, stokes: str, npix: int) -> Floats:

@@ -15,17 +15,22 @@ from fastgibbs.healpix import neighbours, nested_to_ring
 _STEEPEST_INDICES = np.array([-3.5, 2.5])
 _LEVEL_MARGIN = 20
 _SAMPLE = 20_000
+_NESTED = (
+    "the map looks NESTED but is taken as RING: it is much smoother once reordered. Read it with "
+    'ordering="NESTED", or reorder the array with healpy.reorder(map, n2r=True).'
+)
 
 
 def check(dataset: Dataset, *, lmax: int | None = None) -> None:
     """Warn of each band whose map contradicts its description.
 
-    `lmax` is the CMB's, if the model has one. Only then can a map be told to be too smooth for its beam.
+    `lmax` is the CMB's, if the model has one. Only then can a map be too smooth or too faint to hold a CMB.
     """
     findings: dict[str, str] = {}
     for part in ("I", "QU"):
         bands = [band for band in dataset.bands if part in band.parts]
-        findings = _level_findings(dataset, bands, part) | findings
+        levels = _levels(dataset, bands, part)
+        findings = (_stray_levels(levels, part) or _no_cmb(levels, part == "I" and lmax is not None)) | findings
         findings = {band.name: _NESTED for band in bands if _looks_nested(band, part)} | findings
         for nside in {band.nside for band in bands}:
             group = [band for band in bands if band.nside == nside and band.name not in findings]
@@ -35,14 +40,8 @@ def check(dataset: Dataset, *, lmax: int | None = None) -> None:
             warnings.warn(f"band {band.name!r}: {findings[band.name]}", FastgibbsWarning, stacklevel=2)
 
 
-_NESTED = (
-    "the map looks NESTED but is taken as RING: it is much smoother once reordered. Read it with "
-    'ordering="NESTED", or reorder the array with healpy.reorder(map, n2r=True).'
-)
-
-
-def _level_findings(dataset: Dataset, bands: list[Band], part: str) -> dict[str, str]:
-    """Split the bands wherever two neighbours in frequency differ by more than any emission explains."""
+def _levels(dataset: Dataset, bands: list[Band], part: str) -> dict[Band, tuple[float, bool]]:
+    """In order of frequency, each band's rms over the sky, and whether its noise may account for that."""
     levels = {}
     for band in sorted(bands, key=lambda band: band.freq_ghz):
         pixels = np.flatnonzero(dataset.used(band, part))
@@ -50,7 +49,24 @@ def _level_findings(dataset: Dataset, bands: list[Band], part: str) -> dict[str,
         values = band.rows(part)[:, pixels]
         if len(pixels) >= 48 and (level := spread(values - np.median(values))) > 0:
             noisy = level**2 < 4 * np.median(band.noise.variance(part)[:, pixels])
-            levels[band] = (level, noisy)
+            levels[band] = (level, bool(noisy))
+    return levels
+
+
+def _no_cmb(levels: dict[Band, tuple[float, bool]], expected: bool) -> dict[str, str]:
+    """Whether all bands share one wrong unit: even the cleanest is nowhere near the CMB's tens of uK."""
+    clean = [band for band in levels if 20 <= band.freq_ghz <= 220]
+    band = min(clean, key=lambda band: levels[band][0], default=None)
+    if not expected or band is None or 0.3 < levels[band][0] < (np.inf if levels[band][1] else 1e4):
+        return {}
+    return {
+        band.name: f"its level, {levels[band][0]:.3g} uK_CMB rms, is far from the CMB's tens of uK. Check unit= of "
+        "every band."
+    }
+
+
+def _stray_levels(levels: dict[Band, tuple[float, bool]], part: str) -> dict[str, str]:
+    """Split the bands wherever two neighbours in frequency differ by more than any emission explains."""
     if len(levels) < 2:
         return {}
     # Each jump counts as the nearest power of a thousand, so that the bands on both sides of a stray one rejoin.

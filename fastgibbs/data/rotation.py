@@ -21,7 +21,7 @@ def rotated_arguments(band: Band, coord: str) -> dict[str, Any]:
     """
     from healpy import Rotator
 
-    arguments = band.arguments() | {"coord": as_coord(coord)}
+    arguments: dict[str, Any] = band.arguments() | {"coord": as_coord(coord)}
     if band.coord is None:
         raise InputError('its coordinates are not known. Make the band with coord="G", "E" or "C".')
     if band.coord == arguments["coord"]:
@@ -47,7 +47,7 @@ def rotated_arguments(band: Band, coord: str) -> dict[str, Any]:
     arguments["map"] = np.concatenate(parts)
 
     for key in ("mask", "polarization_mask", "rms"):
-        if np.shape(arguments.get(key))[-1:] == (len(pixels),):
+        if np.shape(arguments.get(key, 0))[-1:] == (len(pixels),):
             arguments[key] = arguments[key][..., source]
     if "QU" in band.parts:
         blocks = band.noise.blocks("QU")[..., source]

@@ -14,12 +14,9 @@ from fastgibbs.data.band import Band
 from fastgibbs.data.dataset import Dataset
 from fastgibbs.sphere import rings
 
-# The order of each difference and its step in pixels, from coarse to fine.
-_FILTERS = ((2, 4), (2, 2), (2, 1), (4, 1), (8, 1))
-_REACH = 4
 _FEWEST, _MOST = 200, 10_000
 _NOISE_MARGIN = 3.0**2
-_SKY_MARGIN = 5.0
+_SKY_MARGIN = 4.0
 _CMB_PLATEAU = 1000.0
 
 
@@ -33,18 +30,19 @@ def noise_and_beam_findings(dataset: Dataset, bands: list[Band], part: str, lmax
     bands = [band for band in bands if not band.noise.is_dense(part)]
     if not bands:
         return {}
-    stencils = _stencils(bands[0].nside, np.logical_and.reduce([dataset.used(band, part) for band in bands]))
+    offsets, taps = _taps(bands[0].nside)
+    used = np.logical_and.reduce([dataset.used(band, part) for band in bands])
+    stencils = _stencils(bands[0].nside, used, offsets)
     if len(stencils) < _FEWEST:
         alone = [noise_and_beam_findings(dataset, [band], part, lmax) for band in bands if len(bands) > 1]
         return {name: text for found in alone for name, text in found.items()}
-    taps = _taps()
+
+    def apply(weights: Floats, maps: Floats) -> Floats:
+        return weights @ maps[:, stencils].reshape(-1, len(offsets)).T
+
     # Both are (filter, band, sample).
-    filtered = np.stack([band.rows(part)[:, stencils].reshape(-1, taps.shape[1]) @ taps.T for band in bands]).transpose(
-        2, 0, 1
-    )
-    noise = np.stack(
-        [band.noise.variance(part)[:, stencils].reshape(-1, taps.shape[1]) @ taps.T**2 for band in bands]
-    ).transpose(2, 0, 1)
+    filtered = np.stack([apply(taps, band.rows(part)) for band in bands], axis=1)
+    noise = np.stack([apply(taps**2, band.noise.variance(part)) for band in bands], axis=1)
     common = np.array([_common_variance(rows) for rows in filtered])
     findings = {}
     for index, band in enumerate(bands):
@@ -52,14 +50,17 @@ def noise_and_beam_findings(dataset: Dataset, bands: list[Band], part: str, lmax
         declared = np.median(noise[:, index], axis=1)
         ratio = spread(filtered[-1, index] / np.sqrt(noise[-1, index]))
         power = _transfer(band, part) ** 2
-        # No sky is bluer than white noise, so each filter bounds what the beam lets into the finer ones.
+        # No sky is bluer than white noise, so the whole map and each filter bound what the beam lets into finer ones.
         white = _responses(band.nside, power)
-        bound = np.concatenate([[np.inf], np.minimum.accumulate(variance / white)[:-1] * white[1:]])
-        allowed = _NOISE_MARGIN * declared + _SKY_MARGIN * bound
+        levels = [_white_level(band.rows(part)[:, stencils], power, used.mean()), *(variance / white)[:-1]]
+        bound = np.minimum.accumulate(levels) * white
+        allowed = _SKY_MARGIN * (declared + bound)
         measured = (
             f"{np.sqrt(variance[-1]):.3g} uK_CMB in {part}, and its noise is given as {np.sqrt(declared[-1]):.3g}"
         )
-        alone_and_white = len(bands) == 1 and variance[-1] > allowed[-1] and variance[-2] < 2 * variance[-1]
+        alone_and_white = (
+            len(bands) == 1 and variance[-1] > max(allowed[-1], variance[-2] / 2) and ratio**2 > _NOISE_MARGIN
+        )
         if ratio**2 < 1 / _NOISE_MARGIN:
             findings[band.name] = (
                 f"the map scatters from pixel to pixel by only {measured}. Check the noise level and its unit; the "
@@ -83,24 +84,31 @@ def noise_and_beam_findings(dataset: Dataset, bands: list[Band], part: str, lmax
     return findings
 
 
-def _stencils(nside: int, used: Booleans) -> Integers:
-    """Runs of consecutive used pixels (run, pixel) along rings that are long enough to be nearly straight."""
+def _filters(nside: int) -> list[tuple[int, int]]:
+    """The order of each difference and its step in pixels, from coarse to fine."""
+    return [(2, step) for step in (16, 8, 4, 2, 1) if step <= max(nside // 8, 4)] + [(4, 1), (8, 1)]
+
+
+def _taps(nside: int) -> tuple[Integers, Floats]:
+    """Offsets along a ring, and each filter's weight on them."""
+    filters = _filters(nside)
+    reaches = [step * (np.arange(order + 1) - order // 2) for order, step in filters]
+    offsets = np.unique(np.concatenate(reaches))
+    taps = np.zeros((len(filters), len(offsets)))
+    for row, reach, (order, _) in zip(taps, reaches, filters, strict=True):
+        row[np.searchsorted(offsets, reach)] = [(-1) ** k * comb(order, k) for k in range(order + 1)]
+    return offsets, taps / np.linalg.norm(taps, axis=1, keepdims=True)
+
+
+def _stencils(nside: int, used: Booleans, offsets: Integers) -> Integers:
+    """Sets of used pixels (set, offset) along rings that are long enough to be nearly straight."""
     centres = np.flatnonzero(used)
     centres = centres[:: len(centres) // _MOST + 1]
     first, length = (rings(nside)[key].astype(np.int64) for key in ("ringstart", "nphi"))
     ring = np.searchsorted(first, centres, side="right") - 1
     start, size = first[ring, None], length[ring, None]
-    runs = start + (centres[:, None] - start + np.arange(-_REACH, _REACH + 1)) % size
-    return runs[used[runs].all(axis=1) & (size[:, 0] >= 8 * _REACH)]
-
-
-def _taps() -> Floats:
-    taps = np.zeros((len(_FILTERS), 2 * _REACH + 1))
-    for row, (order, step) in zip(taps, _FILTERS, strict=True):
-        row[_REACH + step * (np.arange(order + 1) - order // 2)] = [
-            (-1) ** k * comb(order, k) for k in range(order + 1)
-        ]
-    return taps / np.linalg.norm(taps, axis=1, keepdims=True)
+    runs = start + (centres[:, None] - start + offsets) % size
+    return runs[used[runs].all(axis=1) & (size[:, 0] >= 8 * offsets[-1])]
 
 
 def _transfer(band: Band, part: str) -> Floats:
@@ -111,13 +119,21 @@ def _transfer(band: Band, part: str) -> Floats:
 def _responses(nside: int, cl: Floats) -> Floats:
     """The variance that each filter gives for a sky with spectrum `cl`, in the flat-sky limit."""
     ell = np.arange(len(cl))
+    # In radians times Nside, the pixels of a ring lie 1.2 apart in the caps and 1.57 apart at the equator.
     spacings = np.array([1.2, 1.35, 1.5]) / nside
     along = np.outer(spacings, np.cos((np.arange(16) + 0.5) * np.pi / 32)).ravel()
     phase = np.outer(np.maximum(ell, 1), along) / 2
     gains = [
-        np.mean((2 * np.sin(step * phase)) ** (2 * order), axis=1) / comb(2 * order, order) for order, step in _FILTERS
+        np.mean((2 * np.sin(step * phase)) ** (2 * order), axis=1) / comb(2 * order, order)
+        for order, step in _filters(nside)
     ]
     return np.array(gains) @ ((2 * ell + 1) * cl) / (4 * np.pi) + 1e-200
+
+
+def _white_level(values: Floats, power: Floats, sky_fraction: float) -> float:
+    """The flat C_l that explains the whole variance of a map, unless it is a patch that hides the largest scales."""
+    modes = np.sum((2 * np.arange(1, len(power)) + 1) * power[1:]) / (4 * np.pi)
+    return spread(values - np.median(values)) ** 2 / modes if sky_fraction > 0.3 and modes > 0 else np.inf
 
 
 def _covariance(rows: Floats) -> tuple[Floats, Floats]:

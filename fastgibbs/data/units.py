@@ -86,6 +86,7 @@ def require_unit(text: object) -> Unit:
         raise InputError(f"the unit {str(text)!r:.60} is not known. Pass unit={EXAMPLES}.")
     if unit.kind == "K":
         raise InputError(
-            f'the unit {str(text)!r} may be thermodynamic or antenna temperature. Pass unit="{unit}_CMB" or "{unit}_RJ".'
+            f"the unit {str(text)!r} may be thermodynamic or antenna temperature. "
+            f'Pass unit="{unit}_CMB" or "{unit}_RJ".'
         )
     return unit

@@ -93,6 +93,11 @@ def as_map(value: Any, what: str = "the map") -> Floats:
     return array
 
 
+def finite_pixels(rows: Floats) -> Booleans:
+    """The pixels that are known in every row."""
+    return np.logical_and.reduce(np.isfinite(rows))
+
+
 def as_mask(value: Any, what: str = "the mask") -> Booleans:
     """A mask at its own Nside: true where the value is above one half."""
     array = as_map(value, what)

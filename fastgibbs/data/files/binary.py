@@ -52,11 +52,12 @@ def read_fits(source: Source, hdu: int | str | None, check: Callable[[dict[str, 
     from astropy.io import fits  # A third of a second that runs without FITS files are spared.
 
     primary: dict[str, Any] = {}
-    position, number, image = 0, 0, False
+    position, number, image, cards_left = 0, 0, False, MAX_HEADER_CARDS
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fits.verify.VerifyWarning)
         warnings.filterwarnings("ignore", module="astropy")
-        while text := _header_text(source, position, number):
+        while text := _header_text(source, position, cards_left):
+            cards_left -= len(text) // 80
             header = _keywords(text)
             primary = primary or header
             size = _data_size(header)
@@ -78,6 +79,8 @@ def read_fits(source: Source, hdu: int | str | None, check: Callable[[dict[str, 
                     extension = kind.fromstring(content)
                     names = [str(column.name).strip() for column in extension.columns]
                     units = [str(column.unit or "").strip() for column in extension.columns]
+                    if kind is fits.BinTableHDU and extension.columns.dtype.itemsize != header["NAXIS1"]:
+                        raise ValueError("its columns do not add up to the width of a row")
                     return FitsTable(primary | header, names, units, extension.data)
                 except Exception as error:  # astropy raises a dozen types on a damaged header.
                     raise InputError(f"the FITS table is damaged ({error}).") from None
@@ -95,11 +98,11 @@ def read_fits(source: Source, hdu: int | str | None, check: Callable[[dict[str, 
     raise InputError("the file is truncated or holds no table. Get a whole copy.")
 
 
-def _header_text(source: Source, position: int, number: int) -> bytes:
+def _header_text(source: Source, position: int, cards: int) -> bytes:
     """The header that starts at `position`; empty after the last one."""
     source.stream.seek(position)
     blocks: list[bytes] = []
-    while len(blocks) < MAX_HEADER_CARDS // 36 and number < 1000:
+    while len(blocks) < cards // 36:
         block = source.stream.read(_BLOCK)
         if not blocks and not block.startswith((b"SIMPLE", b"XTENSION")):
             return b""
@@ -108,7 +111,7 @@ def _header_text(source: Source, position: int, number: int) -> bytes:
         blocks.append(block)
         if any(block[start : start + 8] == b"END     " for start in range(0, _BLOCK, 80)):
             return b"".join(blocks)
-    raise InputError(f"the FITS headers do not end within {MAX_HEADER_CARDS} cards and 1000 extensions: it is damaged.")
+    raise InputError(f"the FITS headers do not end within {MAX_HEADER_CARDS} cards: the file is damaged.")
 
 
 def _keywords(text: bytes) -> dict[str, Any]:

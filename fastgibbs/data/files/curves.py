@@ -18,7 +18,8 @@ from fastgibbs.errors import FastgibbsWarning, InputError
 _SPECTRA = ("tt", "ee", "bb", "te", "tb", "eb")
 _HEALPIX_SPECTRA = dict(zip(("temperature", "gradient", "curl", "g-t", "c-t", "c-g"), _SPECTRA, strict=True))
 _ELL = r"l|ell|ells|multipoles?"
-_DL = r"(?<![a-z])d_?\{?\\?(?:l|ell)s?(?![a-z])|(?<![a-z])dl(?=[teb]{2})|\(\s*\\?(?:l|ell)\s*\+\s*1\s*\).{0,12}2\s*\*?\s*\\?(?:pi|π)"
+_DL = r"(?<![a-z])d_?\{?\\?(?:l|ell)s?(?![a-z])|(?<![a-z])dl(?=[teb]{2})"
+_DL += r"|\(\s*\\?(?:l|ell)\s*\+\s*1\s*\).{0,12}2\s*\*?\s*\\?(?:pi|π)"
 _CL = r"(?<![a-z])c_?\{?\\?(?:l|ell)s?(?![a-z])|(?<![a-z])cl(?=[teb]{2})"
 _SQUARED_KELVIN = r"(?<![a-z])(?:micro|\\?mu ?|u|\u03bc|m)?k(?:_?cmb)?[\])]?(?:\^|\*\*)?2"
 _GHZ = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3}

@@ -1,6 +1,7 @@
 """Tables of numbers from text, FITS or .npy files, in the many ways that they get saved."""
 
 import codecs
+import csv
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -16,10 +17,13 @@ from fastgibbs.errors import InputError
 
 MAX_TABLE_BYTES = 16 * 2**20
 MAX_LINES = 200_000
-_MAX_LINE_LENGTH = 10_000
+_MAX_LINE_LENGTH = 4000
+_MAX_HEADER_LINES = 500
 _COMMENTS = ("#", "%", "!", "//")
 _FORTRAN = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(?i:nan|inf)|" + _FORTRAN.pattern)
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)")
+_ABSCISSA = re.compile(r"(?i)(l|ell|multipoles?|freq\w*|nu|wavenumber)\b")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -121,10 +125,10 @@ def _cells(line: str) -> list[str]:
         separator = ","
     if separator is None:
         return [cell.strip("\"'") for cell in line.split()]
-    cells = (
-        re.split(rf'{re.escape(separator)}(?=(?:[^"]*"[^"]*")*[^"]*$)', line) if '"' in line else line.split(separator)
-    )
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    cells = [
+        cell.strip().strip("\"'").strip()
+        for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    ]
     return [cell for cell in cells if cell] if separator == "\t" else cells
 
 
@@ -134,8 +138,12 @@ def _parse(text: str) -> Table:
         raise InputError(f"the table has over {MAX_LINES} lines, or over {_MAX_LINE_LENGTH} characters in one.")
     notes: list[str] = []
     rows: dict[int, list[str]] = {}
+    title: tuple[int, list[str]] = (0, [])
     for number, line in enumerate(lines, 1):
-        if not line.strip(" \t,;|\"'-=+"):
+        if len(notes) > _MAX_HEADER_LINES:
+            break
+        line = _SPREADSHEET_ERROR.sub(r"\1", line)
+        if not line.strip(" \t,;|\"'-=+`"):
             continue
         if line.lstrip(" \t\"'").startswith(_COMMENTS):
             notes += [] if rows else [line.lstrip(" \t\"'#%!/")]
@@ -143,28 +151,42 @@ def _parse(text: str) -> Table:
         cells = _cells(line.partition("#")[0])
         while cells and not cells[-1]:
             cells.pop()
-        words = [cell for cell in cells if cell and not _NUMBER.fullmatch(cell)]
-        if cells and not words:
+        if cells and not _words(cells):
             rows[number] = cells
-        elif rows or (sum(map(bool, cells)) >= 2 * len(words) > 0 and not _numbered_title(cells)):
-            raise InputError(
-                f"line {number}: {(words or [line])[0]!r:.40} is not a number. Mend it, or start the line with #."
-            )
+        elif rows or _is_spoilt_row(cells, None):
+            raise _not_a_number(number, cells)
         else:
             notes.append(line)
+            title = (number, cells)
     if not rows:
-        raise InputError("the file holds no rows of numbers. Give a table with one row per line.")
+        raise InputError(
+            f"the file has no rows of numbers in its first {_MAX_HEADER_LINES} lines. Give one row per line."
+        )
+    if _is_spoilt_row(title[1], len(next(iter(rows.values())))):
+        raise _not_a_number(*title)
     columns = _numbers(rows)
     filled = ~np.isnan(columns).all(axis=1)
     if not filled.any():
         raise InputError("the table holds nothing but NaN.")
-    return Table(columns[filled], _labels(notes, filled.tolist()), "\n".join(notes))
+    return Table(columns[filled], _labels(notes, int(filled.sum())), "\n".join(notes))
 
 
-def _numbered_title(cells: list[str]) -> bool:
-    """Whether a line such as "Planck 2018" or "30 GHz" is a title, and not a first row with a slip in it."""
-    first = next(cell for cell in cells if cell)
-    return first[0].isalpha() or all(cell.isalpha() or cell.isdigit() or not cell for cell in cells)
+def _words(cells: list[str]) -> list[str]:
+    return [cell for cell in cells if cell and not _NUMBER.fullmatch(cell)]
+
+
+def _is_spoilt_row(cells: list[str], width: int | None) -> bool:
+    """Whether a line above the numbers is a row with a slip in it, and not a title such as "30 GHz" or "WMAP 9"."""
+    words = _words(cells)
+    numbers = [cell for cell in cells if cell and cell not in words]
+    if len(cells) == width and not all(number.isdigit() for number in numbers):
+        return True
+    return bool(numbers) and cells[0] == numbers[0] and len(numbers) >= len(words) and not words[0].isalpha()
+
+
+def _not_a_number(number: int, cells: list[str]) -> InputError:
+    word = next(iter(_words(cells)), "")
+    return InputError(f"line {number}: {word!r:.40} is not a number. Mend it, or start the line with #.")
 
 
 def _numbers(rows: dict[int, list[str]]) -> Floats:
@@ -187,13 +209,13 @@ def _numbers(rows: dict[int, list[str]]) -> Floats:
     return np.array([float(cell) for cell in cells]).reshape(len(rows), width).T
 
 
-def _labels(notes: list[str], filled: list[bool]) -> list[str]:
+def _labels(notes: list[str], count: int) -> list[str]:
     """What the header says of each filled column: in lines "Column 2 = ...", or in a line with one word a column."""
-    count = sum(filled)
     described = dict(re.findall(r"(?im)^col(?:umn)?\.? *(\d+) *[=:] *(.*)$", "\n".join(notes)))
     if described:
         return [described.get(str(index + 1), "") for index in range(count)]
     units = [""] * count
+    headings = []
     for line in reversed(notes):
         line = re.sub(r"(?i)^\s*columns?\s*[:=]", "", line)
         if numbered := re.findall(r"(?<![^\s,;\"])\d+:([^\s,;\"]+)", line):
@@ -203,9 +225,12 @@ def _labels(notes: list[str], filled: list[bool]) -> list[str]:
             candidates = [*(line.split(mark) for mark in ";|\t,"), words, re.findall(r"[(\[][^)\]]*[)\]]", line)]
         for cells in candidates:
             cells = [cell for cell in (cell.strip(" \t\"'#,") for cell in cells) if cell]
-            if len(cells) == count and all(cell[0] in "[(" or cell == "-" for cell in cells):
+            if len(cells) == count and ("-" in cells or all(cell[0] in "[(" for cell in cells)):
                 units = cells
                 break
             if len(cells) == count and not any(_NUMBER.fullmatch(cell) for cell in cells):
-                return [f"{cell} {unit}".strip() for cell, unit in zip(cells, units, strict=True)]
-    return units
+                headings.append([f"{cell} {unit}".strip() for cell, unit in zip(cells, units, strict=True)])
+                break
+    # A remark may happen to have one word a column too, so a line that names l or the frequency goes first.
+    named = [labels for labels in headings if any(_ABSCISSA.match(label) for label in labels)]
+    return [*named, *headings, units][0]
