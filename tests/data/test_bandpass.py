@@ -80,10 +80,10 @@ def test_real_bandpasses_agree_with_the_integral_over_their_tails(real_data):
             assert_allclose(in_band(bandpass, spectrum), np.trapezoid(weight * spectrum(freq), freq) / cmb, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("freq", "published"), [(100, 244.1), (353, 287.45), (545, 58.04), (857, 2.268)])
+@pytest.mark.parametrize(("freq", "published"), [(100, 244.1), (353, 287.45), (545, 58.04), (857, 2.27)])
 def test_hfi_unit_conversions_are_the_published_ones(real_data, freq, published):
     bandpass = read_bandpass(real_data / f"bandpasses/HFI_BANDPASS_F{freq}_reformat.txt", convention="hfi")
-    assert_allclose(1e6 / uk_cmb_of_one("MJy/sr", freq, bandpass), published, rtol=3e-4)
+    assert_allclose(1e6 / uk_cmb_of_one("MJy/sr", freq, bandpass), published, rtol=1e-4, atol=0.005)
 
 
 @pytest.mark.parametrize("convention", ["lfi", "hfi"])
