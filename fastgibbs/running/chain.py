@@ -35,7 +35,7 @@ def make_sampler(data: Dataset, model: Model, settings: Settings) -> Sampler:
 
 def stored_variables(sampler: Sampler) -> tuple[Variable, ...]:
     """The sampler's variables and the one that the chain adds."""
-    return (*sampler.variables, Variable("seconds", "sample_stats", (), (), np.dtype(np.float64)))
+    return (*sampler.variables, Variable("seconds", "sample_stats", (), (), "float64"))
 
 
 @contextmanager

@@ -73,10 +73,10 @@ def describe(value: Any, arrays: dict[int, Array]) -> Any:
             f"the data or the model holds a {name}, which a store cannot record for resume(). Use fastgibbs' own "
             "classes, numbers and plain arrays; a spectrum of your own goes in CustomSED."
         )
-    if hasattr(value, "arguments"):
-        arguments = value.arguments()
-    else:
+    if dataclasses.is_dataclass(value):
         arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+    else:
+        arguments = value.arguments()
     return {"class": name, "arguments": {key: describe(item, arrays) for key, item in arguments.items()}}
 
 

@@ -20,7 +20,7 @@ def tiny_problem(nside=8):
         sky = cmb + synchrotron * (freq / 23) ** -3 + dust * (freq / 94) ** 1.7 + rng.normal(0, 20, pixels)
         bands.append(Band(name, sky, freq_ghz=freq, rms=20.0, fwhm_deg=140 / nside))
     components = [
-        CMB(lmax=2 * nside),
+        CMB(lmax=nside),
         Monopole(),
         Template("dust", dust, sed=PowerLaw(nu0_ghz=94.0, beta=1.7)),
         Foreground("lowfreq", sed=PowerLaw(nu0_ghz=23.0, beta=Gaussian(-3.0, 0.3, bounds=(-4.0, -2.0)))),

@@ -32,7 +32,7 @@ def failing(error, *, chains=(0, 1), at):
 
 def test_the_store_has_the_public_layout_and_records_its_origin(reference):
     tree = xr.open_datatree(reference, engine="zarr")
-    assert tree["posterior"]["cl_tt"].sizes == {"chain": 2, "draw": 12, "ell": 17}
+    assert tree["posterior"]["cl_tt"].sizes == {"chain": 2, "draw": 12, "ell": 9}
     assert tree["posterior"]["monopole"].band.values.tolist() == ["K", "Q", "V", "W"]
     assert {"chi2", "cg_iterations", "seconds"} <= set(tree["sample_stats"].data_vars)
     assert (tree["sample_stats"]["seconds"] > 0).all()
