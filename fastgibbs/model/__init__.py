@@ -9,12 +9,14 @@ from fastgibbs.model.seds import (
     SED,
     CurvedPowerLaw,
     CustomSED,
+    ExpandedSED,
     FreeFree,
     ModifiedBlackbody,
     PowerLaw,
     SpinningDust,
     TabulatedSED,
 )
+from fastgibbs.model.series import Series
 
 __all__ = [
     "CMB",
@@ -23,6 +25,7 @@ __all__ = [
     "CurvedPowerLaw",
     "CustomSED",
     "Dipole",
+    "ExpandedSED",
     "FixedOffset",
     "Foreground",
     "FreeFree",
@@ -38,6 +41,7 @@ __all__ = [
     "OrthogonalOffsets",
     "PowerLaw",
     "Prior",
+    "Series",
     "SpinningDust",
     "TabulatedSED",
     "Template",

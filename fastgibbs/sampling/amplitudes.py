@@ -10,22 +10,28 @@ from fastgibbs.solver import cg, isotropic
 from fastgibbs.solver.preconditioners import Preconditioner
 
 
-def draw_sky(preconditioner: Preconditioner, state: State, rng: Generator) -> State:
+def draw_sky(preconditioner: Preconditioner, state: State, rng: Generator, *, memory: float = 0.0) -> State:
     """Draw the a_lm and template amplitudes with the pixel amplitudes integrated out.
 
     The draw solves A x = U' W (d + n) + w for fresh noise n and white w. The solve is for the change since the last
     draw, which makes that draw the starting point.
+
+    The new draw has the correlation `memory` with the last. A negative one overshoots the mean (Adler 1981), which
+    keeps the distribution and carries the a_lm further along a valley that they share with other parameters.
     """
     sky, system = state.sky, state.sky.system
     if not system.size:
         return state
     root = isotropic.root(state.cl)
-    noisy = [residual + view.draw_noise(rng) for view, residual in zip(system.views, sky.residuals, strict=True)]
+    scatter = np.sqrt((1 + memory) / (1 - memory))
+    noisy = [view.draw_noise(rng, scatter) for view in system.views]
+    for noise, residual in zip(noisy, sky.residuals, strict=True):
+        noise += residual
     alm, free = system.contract(system.weigh(noisy))
     has_power = np.eye(len(alm)) * (root != 0)
-    white = isotropic.multiply(has_power, rng.standard_normal(alm.shape))
+    white = isotropic.multiply(scatter * has_power, rng.standard_normal(alm.shape))
     x = isotropic.multiply(isotropic.inverse_root(state.cl), sky.alm)
-    rhs = system.join(isotropic.multiply(root.mT, alm) + white - x, free)
+    rhs = (1 - memory) * system.join(isotropic.multiply(root.mT, alm) + white - x, free)
     change, iterations = cg.solve(system.operator(root), preconditioner.at(system, state.cl), rhs)
     x_change, free_change = system.split(change)
     sky = Sky(system, isotropic.multiply(root, x + x_change), sky.free + free_change)

@@ -47,17 +47,15 @@ class _Coordinate:
         return cls((inverse.mT @ white)[..., 0], (root @ solved)[..., 0] / posterior, variance, precision)
 
 
-def noisy_parts(system: System, cl: Floats) -> list[tuple[Block, int]]:
-    """For each row, the bins in which noise matters under the spectrum `cl`."""
-    parts, precision = [], system.mean_precision()
+def noisy_multipoles(system: System, cl: Floats) -> Booleans:
+    """Where noise matters under the spectrum `cl`, by whole bins: (ell, row)."""
+    noisy, precision = np.zeros(cl.shape[:2], dtype=bool), system.mean_precision()
     for block in system.problem.blocks:
         for row in block.rows:
             e = _Coordinate.of(row, cl[block.ell], precision[block.ell])
             ratio = block.total((2 * block.ell + 1) * e.variance * e.precision) / block.modes
-            noisy: Booleans = (ratio < _NOISY) & (ratio > 0)
-            if noisy.any():
-                parts.append((block.subset(noisy), int(row)))
-    return parts
+            noisy[block.ell, row] = ((ratio < _NOISY) & (ratio > 0))[block.bin_of]
+    return noisy
 
 
 class _Path:
@@ -173,3 +171,19 @@ def rescale(block: Block, row: int, state: State, rng: Generator, *, settling: b
     cl = state.cl.copy()
     cl[block.ell, row, row] += path.per_multipole(new)[:, 0] - path.coordinate.variance
     return replace(state, sky=sky, cl=cl), True
+
+
+def rescale_all(expected: Booleans, warmup: int, state: State, rng: Generator, iteration: int) -> State:
+    """Move each row in turn: at the `expected` noisy multipoles, and those found so halfway through the warm-up."""
+    system = state.sky.system
+    if 0 < iteration == warmup // 2:
+        found = noisy_multipoles(system, state.cl)
+        state = replace(state, tuning={**state.tuning, "rescale_noisy": found.astype(np.float64)})
+    noisy = expected | (np.asarray(state.tuning.get("rescale_noisy", 0)) > 0)
+    bins = accepted = 0
+    for block in system.problem.blocks:
+        for row in block.rows:
+            if (chosen := noisy[block.ell[block.starts], row]).any():
+                state, moved = rescale(block.subset(chosen), row, state, rng, settling=iteration < warmup // 2)
+                bins, accepted = bins + chosen.sum(), accepted + moved * chosen.sum()
+    return state.with_stats(rescale_bins=bins, rescale_acceptance=accepted / max(bins, 1))

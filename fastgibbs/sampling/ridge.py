@@ -8,12 +8,12 @@ Gaussian, so a Langevin proposal takes long steps; a Metropolis step on the true
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
 
 from fastgibbs.arrays import Floats
+from fastgibbs.lazy import lazy
 from fastgibbs.sampling import directions
 from fastgibbs.sampling.amplitudes import draw_pixel_amplitudes
 from fastgibbs.sampling.coordinates import log_priors, shifted
@@ -25,6 +25,8 @@ from fastgibbs.solver.preconditioners import Preconditioner
 LEAST_WARMUP = 20
 _FIRST_ITERATION = 2
 _ACCEPTANCE = 0.65
+# Templates are only loosely pinned, so where they alone lead, one move in this many draws is enough.
+_PERIOD = 4
 _DIRECTION, _PROBE = "ridge_direction_", "ridge_probe_"
 
 
@@ -49,7 +51,7 @@ class _Point:
         changes = {key: (step.astype(rows.dtype) @ rows).astype(np.float64) for key, rows in self.directions.items()}
         return _Point(shifted(self.sky, changes), self.inverse_root, self.tuning)
 
-    @cached_property
+    @lazy
     def slope(self) -> Floats:
         alm, free = self.sky.gradient
         gradients = {"alm": alm - isotropic.multiply(self.inverse_root.mT, self.white), "free": free}
@@ -107,6 +109,8 @@ class Ridge:
         half = self.warmup // 2
         if iteration < _FIRST_ITERATION:
             return state
+        if iteration >= self.warmup and iteration % _PERIOD and not directions.leaders(state.sky.system.problem):
+            return state.with_stats(ridge_acceptance=state.tuning["ridge_chance"][0])
         if iteration == half or (iteration < half and state.tuning.get("ridge_lost", True)):
             state = self._aim(state, rng)
         if iteration < half:
@@ -118,7 +122,7 @@ class Ridge:
             rate = 2 / (4 + max(iteration - half, 0)) ** 0.6
             size = np.clip(state.tuning["ridge_step"] * np.exp(rate * (chance - _ACCEPTANCE)), 0.01, 1.2)
             state = _tuned(state, ridge_step=size)
-        return state.with_stats(ridge_acceptance=chance)
+        return _tuned(state, ridge_chance=np.array([chance])).with_stats(ridge_acceptance=chance)
 
     def _aim(self, state: State, rng: Generator) -> State:
         found, probes = directions.find(draw_pixel_amplitudes(state, rng), self.preconditioner)

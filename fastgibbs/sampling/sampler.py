@@ -20,7 +20,6 @@ from fastgibbs.solver.problem import Problem
 from fastgibbs.solver.reference import reference_spectrum
 from fastgibbs.solver.system import System
 
-PRECONDITIONERS = ("auto", "mask", "low_ell", "diagonal")
 # The preconditioner is built anew if a pilot finds signal plus noise this far from the guess.
 _MISMATCH = 4.0
 
@@ -40,8 +39,8 @@ class Sampler:
         warmup: int = 0,
         threads: int = 1,
     ) -> None:
-        if preconditioner not in PRECONDITIONERS:
-            raise InputError(f"preconditioner must be one of {', '.join(PRECONDITIONERS)}, not {preconditioner!r}.")
+        if preconditioner not in preconditioners.NAMES:
+            raise InputError(f"preconditioner must be one of {preconditioners.NAMES}, not {preconditioner!r}.")
         self.scheme, self.preconditioner_name, self.warmup = scheme, preconditioner, warmup
         self.l_precond = whole_number(l_precond, "l_precond", least=2)
         self.index_sweeps = whole_number(index_sweeps, "index_sweeps", least=1)
@@ -69,29 +68,35 @@ class Sampler:
         if self.steps:
             return
         problem, threads = self.problem, threads or self.problem.threads
-        self.preconditioner = self._build(threads)
+        noisy = rescale.noisy_multipoles(self.centre, self.reference)
+        self._build(threads)
         if any(field.sampled.size and field.component.cl is None for field in problem.fields):
             self._correct_reference(threads)
+            noisy |= rescale.noisy_multipoles(self.centre, self.reference)
         if self.scheme == "classic":
             self.steps = schemes.classic(problem, self.preconditioner, self.index_sweeps)
         else:
-            noisy = rescale.noisy_parts(self.centre, self.reference)
             self.steps = schemes.accelerated(problem, self.preconditioner, self.index_sweeps, self.warmup, noisy)
 
-    def _build(self, threads: int) -> preconditioners.Preconditioner:
-        return preconditioners.build(self.centre, self.reference, self.preconditioner_name, self.l_precond, threads)
+    def _build(self, threads: int) -> None:
+        name = self.preconditioner_name
+        self.preconditioner = preconditioners.build(self.centre, self.reference, name, self.l_precond, threads)
 
     def _correct_reference(self, threads: int) -> None:
-        """A guessed spectrum far from the data's would make every solve slow."""
-        precision = self.centre.mean_precision()
-        for _ in range(2):
-            pilot = start.pilot_spectrum(self.centre, self.reference, self.preconditioner)
-            guessed, found = (1 + np.einsum("lii,lii->li", precision, cl) for cl in (self.reference, pilot))
-            if np.abs(np.log(found / guessed)).max() < np.log(_MISMATCH):
+        """A guessed spectrum far from the data's would make every solve slow, so a pilot chain checks it.
+
+        A quick look usually agrees. If not, the misfit may be the foregrounds', and a longer one lets them settle.
+        """
+        precision, guess = self.centre.mean_precision(), self.reference
+        state = start.empty_state(self.centre, guess)
+        for draws, warmup in ((4, 0), (12, 24)):
+            state = start.pilot(schemes.pilot(self.problem, self.preconditioner, warmup), state, guess, draws)
+            used, found = (1 + np.einsum("lii,lii->li", precision, cl) for cl in (self.reference, state.cl))
+            if np.abs(np.log(found / used)).max() < np.log(_MISMATCH):
                 return
-            self.reference = pilot
+            self.reference = state.cl
             del self.preconditioner  # so that two never fill the memory at once
-            self.preconditioner = self._build(threads)
+            self._build(threads)
 
     def start(self, rng: Generator) -> State:
         """An over-dispersed starting point."""

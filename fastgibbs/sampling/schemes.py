@@ -1,20 +1,22 @@
 """The schemes: which steps make one draw, and in what order."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 from numpy.random import Generator
 
+from fastgibbs.arrays import Booleans
 from fastgibbs.errors import InputError
 from fastgibbs.sampling import amplitudes, directions, indices, instrument, regions, rescale, ridge, spectrum
 from fastgibbs.sampling.state import State
-from fastgibbs.solver.fields import Block
 from fastgibbs.solver.preconditioners import Preconditioner
 from fastgibbs.solver.problem import Problem
 
 # A step also gets the number of the iteration, which only those that adapt in the warm-up look at.
 Step = Callable[[State, Generator, int], State]
 SCHEMES = ("accelerated", "classic")
+# The a_lm overshoot by this much beside per-pixel parameters; not at first, as a far start would then ring on.
+_OVERSHOOT, _SETTLED = -0.7, 10
 
 
 def check(problem: Problem, scheme: str, warmup: int) -> None:
@@ -29,9 +31,9 @@ def check(problem: Problem, scheme: str, warmup: int) -> None:
 
 
 def statistics(problem: Problem, scheme: str, warmup: int) -> list[str]:
-    """The names of the acceptance rates that a scheme reports."""
+    """The names of what the joint moves report."""
     rescales = scheme == "accelerated" and bool(problem.blocks)
-    return ["rescale_acceptance"] * rescales + ["ridge_acceptance"] * has_ridge(problem, scheme, warmup)
+    return ["rescale_bins", "rescale_acceptance"] * rescales + ["ridge_acceptance"] * has_ridge(problem, scheme, warmup)
 
 
 def has_ridge(problem: Problem, scheme: str, warmup: int) -> bool:
@@ -50,18 +52,33 @@ def classic(problem: Problem, preconditioner: Preconditioner, sweeps: int) -> li
 
 
 def accelerated(
-    problem: Problem, preconditioner: Preconditioner, sweeps: int, warmup: int, noisy: Sequence[tuple[Block, int]]
+    problem: Problem, preconditioner: Preconditioner, sweeps: int, warmup: int, noisy: Booleans
 ) -> list[Step]:
     """The pixel amplitudes stay integrated out until the end, and two joint moves cross the slow directions."""
+    per_pixel = any(parameter.per_pixel for parameter in problem.parameters.values())
     return [
-        _plain(partial(amplitudes.draw_sky, preconditioner)),
+        partial(_draw_sky, preconditioner, _OVERSHOOT if per_pixel else 0.0),
         *_spectral(problem, marginal=True) * sweeps,
         _plain(spectrum.draw_spectrum),
-        *([partial(_rescale_all, noisy, warmup)] if noisy else []),
+        *([partial(rescale.rescale_all, noisy, warmup)] if problem.blocks else []),
         *([ridge.Ridge(preconditioner, warmup)] if has_ridge(problem, "accelerated", warmup) else []),
         _plain(amplitudes.draw_pixel_amplitudes),
         *_instrument(problem),
     ]
+
+
+def pilot(problem: Problem, preconditioner: Preconditioner, warmup: int) -> list[Step]:
+    """Just enough to tell the power of the fields from the misfit of other parameters."""
+    pinned = warmup and directions.leaders(problem)
+    return [
+        _plain(partial(amplitudes.draw_sky, preconditioner)),
+        *_spectral(problem, marginal=True),
+        *([ridge.Ridge(preconditioner, warmup)] if pinned else []),
+    ]
+
+
+def _draw_sky(preconditioner: Preconditioner, memory: float, state: State, rng: Generator, iteration: int) -> State:
+    return amplitudes.draw_sky(preconditioner, state, rng, memory=memory if iteration >= _SETTLED else 0.0)
 
 
 def _plain(draw: Callable[[State, Generator], State]) -> Step:
@@ -87,13 +104,3 @@ def _instrument(problem: Problem) -> list[Step]:
     if _has_jeffreys_amplitudes(problem):
         del draws["gain"]  # that prior depends on the gains, so they are left to the ridge move
     return [_plain(draw) for key, draw in draws.items() if key in problem.calibration.nominal()]
-
-
-def _rescale_all(
-    noisy: Sequence[tuple[Block, int]], warmup: int, state: State, rng: Generator, iteration: int
-) -> State:
-    accepted = 0
-    for block, row in noisy:
-        state, moved = rescale.rescale(block, row, state, rng, settling=iteration < warmup // 2)
-        accepted += moved
-    return state.with_stats(rescale_acceptance=accepted / len(noisy))

@@ -1,15 +1,15 @@
 """Where chains begin."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 
 from fastgibbs.arrays import Floats
-from fastgibbs.sampling.amplitudes import draw_sky
+from fastgibbs.sampling.schemes import Step
 from fastgibbs.sampling.state import Sky, State
 from fastgibbs.solver import isotropic
-from fastgibbs.solver.preconditioners import Preconditioner
 from fastgibbs.solver.problem import Problem
 from fastgibbs.solver.system import System
 
@@ -17,7 +17,6 @@ from fastgibbs.solver.system import System
 _SPECTRUM_SCATTER = 0.5
 # A start's spectral parameters are uniform over this many prior widths on either side of the centre.
 _PARAMETER_REACH = 3.4
-_PILOT_DRAWS = 4
 
 
 def empty_state(system: System, cl: Floats) -> State:
@@ -50,13 +49,14 @@ def dispersed_state(problem: Problem, cl: Floats, rng: Generator) -> State:
     return empty_state(System(problem, values), cl)
 
 
-def pilot_spectrum(system: System, cl: Floats, preconditioner: Preconditioner) -> Floats:
-    """The guess `cl`, corrected by a smooth factor from a few draws. It depends on the data and the model alone."""
-    state, rng = empty_state(system, cl), np.random.default_rng(0)
-    for _ in range(_PILOT_DRAWS):
-        state = draw_sky(preconditioner, state, rng)
-        state = replace(state, cl=_smoothly_scaled(system.problem, cl, isotropic.power(state.sky.alm)))
-    return state.cl
+def pilot(steps: Sequence[Step], state: State, guess: Floats, draws: int) -> State:
+    """A few seeded draws in which the spectrum is `guess` times a smooth factor that follows the sky's power."""
+    rng = np.random.default_rng(0)
+    for iteration in range(draws):
+        for step in steps:
+            state = step(state, rng, iteration)
+        state = replace(state, cl=_smoothly_scaled(state.sky.system.problem, guess, isotropic.power(state.sky.alm)))
+    return state
 
 
 def _smoothly_scaled(problem: Problem, cl: Floats, sigma: Floats) -> Floats:

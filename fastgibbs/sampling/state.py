@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from fastgibbs.arrays import Floats
+from fastgibbs.lazy import lazy
 from fastgibbs.model import Foreground
 from fastgibbs.solver.problem import Problem
 from fastgibbs.solver.system import System
@@ -26,22 +26,22 @@ class Sky:
         """All template amplitudes, in the order of `problem.templates.labels`."""
         return self.system.problem.origin + self.system.problem.basis @ self.free
 
-    @cached_property
+    @lazy
     def signal(self) -> list[Floats]:
         """The fields and templates in the bands of each patch."""
         return [view.expand(self.alm, self.templates) for view in self.system.views]
 
-    @cached_property
+    @lazy
     def residuals(self) -> list[Floats]:
         """The calibrated data minus `signal`: pixel foregrounds and noise."""
         return [view.data - signal for view, signal in zip(self.system.views, self.signal, strict=True)]
 
-    @cached_property
+    @lazy
     def fits(self) -> list[Fit]:
         """The best pixel amplitudes for the residuals."""
         return [view.fit(residual) for view, residual in zip(self.system.views, self.residuals, strict=True)]
 
-    @cached_property
+    @lazy
     def gradient(self) -> tuple[Floats, Floats]:
         """The gradient in `alm` and `free` of the log likelihood with the pixel amplitudes integrated out."""
         return self.system.contract([fit.weighted for fit in self.fits])
@@ -86,13 +86,13 @@ class State:
     def with_stats(self, **stats: float) -> "State":
         return replace(self, stats={**self.stats, **stats})
 
-    @cached_property
+    @lazy
     def noise_maps(self) -> list[Floats]:
         """The calibrated data minus the whole model, for each patch."""
         pieces = zip(self.sky.system.views, self.sky.residuals, self.amplitudes, strict=True)
         return [r - view.foreground_maps(c) if len(c) else r for view, r, c in pieces]
 
-    @cached_property
+    @lazy
     def chi2(self) -> list[Floats]:
         """Each pixel's chi^2 over bands and Stokes parameters, for each patch."""
         pairs = zip(self.sky.system.views, self.noise_maps, strict=True)

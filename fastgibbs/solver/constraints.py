@@ -1,7 +1,6 @@
 """Constraints on the template amplitudes, turned into a basis of the directions that stay free."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -122,5 +121,5 @@ def _reference_mixing(
             f"OrthogonalOffsets: {foreground.name!r} has no parameter {unknown[0]!r}, only "
             f"{list(foreground.sed.parameters)}."
         )
-    emission = Emission(foreground.name, replace(foreground.sed, **given), [patch])
+    emission = Emission(foreground.name, foreground.sed.with_parameters(**given), [patch])
     return emission.mixing(patch, {parameter.key: parameter.centre for parameter in emission.parameters})

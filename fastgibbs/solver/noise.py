@@ -9,6 +9,7 @@ from numpy.random import Generator
 from scipy import linalg
 
 from fastgibbs.arrays import Booleans, Floats
+from fastgibbs_kernels import normals
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +61,17 @@ class Noise:
 
     def draw(self, rng: Generator) -> Floats:
         """A realization (band, stokes, pixel)."""
-        normals = rng.standard_normal(self.weight[:, 0].shape)
-        return self._times(self._root, [None if d is None else d.root for d in self.dense], normals)
+        if self.weight.shape[1] == 1 and not any(self.dense):
+            return normals.scaled(rng, self._root[:, 0])
+        white = normals.scaled(rng, np.ones(self.weight[:, 0].shape))
+        return self._times(self._root, [None if d is None else d.root for d in self.dense], white)
 
     def weigh(self, maps: Floats) -> Floats:
         """N^-1 times maps (band, stokes, pixel)."""
         return self._times(self.weight, [None if d is None else d.precision for d in self.dense], maps)
 
     def _times(self, blocks: Floats, matrices: Sequence[Floats | None], maps: Floats) -> Floats:
-        result = np.einsum("bstp,btp->bsp", blocks, maps)
+        result = blocks[:, 0] * maps if maps.shape[1] == 1 else np.einsum("bstp,btp->bsp", blocks, maps)
         for band, (dense, matrix) in enumerate(zip(self.dense, matrices, strict=True)):
             if dense is not None and matrix is not None:
                 result[band] = dense.times(matrix, maps[band])

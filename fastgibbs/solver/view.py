@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from fastgibbs.arrays import Floats
+from fastgibbs.lazy import lazy
 from fastgibbs.solver import isotropic
 from fastgibbs.solver.fields import Field
 from fastgibbs.solver.patches import Patch
@@ -54,7 +54,7 @@ class View:
             self.weight = patch.weight / self.noise_factor[..., None] ** 2
         self.design = problem.design(patch, parameters)
 
-    @cached_property
+    @lazy
     def mixing(self) -> Floats:
         """G, the pixel foregrounds' mixing matrix (foreground, band, pixel)."""
         columns = [
@@ -67,7 +67,7 @@ class View:
             row[:] = column
         return result
 
-    @cached_property
+    @lazy
     def gram_factor(self) -> Floats:
         """The Cholesky factor of G' N^-1 G with its diagonal inverted, (amplitude, amplitude, pixel)."""
         count, size = len(self.mixing) * self.patch.stokes, self.patch.pixels.size
@@ -77,7 +77,7 @@ class View:
         )
         return factor
 
-    @cached_property
+    @lazy
     def beams(self) -> Floats:
         """Each band's beam times its pixel window, (band, ell)."""
         beams, calibration = self.problem.beams[self.patch].copy(), self.problem.calibration
@@ -86,7 +86,7 @@ class View:
                 beams[b] *= calibration.beam_factor(number, self.parameters["beam_modes"])
         return beams
 
-    @cached_property
+    @lazy
     def channels(self) -> tuple[Channel, ...]:
         """The fewest transforms that carry the fields to the bands: one for each field or each band of a beam."""
         fields = [field for field in self.problem.fields if field.rows_of(self.patch.part)]
@@ -142,10 +142,11 @@ class View:
             )
         return alm, self.design.contract(maps)
 
-    def draw_noise(self, rng: np.random.Generator) -> Floats:
-        """A realization of the noise."""
+    def draw_noise(self, rng: np.random.Generator, scale: float = 1.0) -> Floats:
+        """A realization of the noise, times `scale`."""
         noise = self.patch.noise.draw(rng)
-        return noise if self.weight is self.patch.weight else noise * self.noise_factor
+        noise *= scale * self.noise_factor
+        return noise
 
     def weigh_noise(self, maps: Floats) -> Floats:
         """N^-1 times maps."""

@@ -155,3 +155,17 @@ def _add_scaled(out: np.ndarray, factor: np.ndarray, values: np.ndarray) -> None
         scale = factor[0]
         for p in range(values.size):
             out[p] += scale * values[p]
+
+
+@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+def overlaps(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right.T for a few long rows, a shape at which BLAS is five times slower."""
+    result = np.zeros((len(left), len(right)))
+    for a in range(0, left.shape[1], 4 * _BLOCK):
+        for i in range(len(left)):
+            for j in range(len(right)):
+                x, y, total = left[i, a : a + 4 * _BLOCK], right[j, a : a + 4 * _BLOCK], 0.0
+                for p in range(x.size):
+                    total += x[p] * y[p]
+                result[i, j] += total
+    return result

@@ -3,7 +3,7 @@ import pytest
 
 from fastgibbs.sphere import multipoles
 from fastgibbs.threads import in_slices
-from fastgibbs_kernels import harmonic, weighting
+from fastgibbs_kernels import harmonic, normals, weighting
 from tests.solver import oracles
 
 
@@ -60,3 +60,14 @@ def test_matrices_per_multipole_agree_with_numpy():
     matrix, alm = rng.normal(size=(8, 2, 3)), rng.normal(size=(3, 64))
     matrix[:, 0, 1] = 0
     np.testing.assert_allclose(harmonic.multiply(matrix, alm), np.einsum("kij,jk->ik", matrix[multipoles(7)], alm))
+
+
+def test_overlaps_agree_with_numpy():
+    left, right = np.random.default_rng(3).normal(size=(2, 3, 2500))
+    np.testing.assert_allclose(weighting.overlaps(left, right[:2]), left @ right[:2].T)
+
+
+def test_normals_are_those_of_numpy():
+    scale = np.arange(3000.0).reshape(3, 1, -1)
+    expected = scale * np.random.default_rng(4).standard_normal(scale.shape)
+    np.testing.assert_array_equal(normals.scaled(np.random.default_rng(4), scale), expected)
