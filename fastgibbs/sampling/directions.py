@@ -45,7 +45,7 @@ def count(problem: Problem) -> int:
 def _response(state: State, key: str, change: Floats) -> list[Floats]:
     """The derivative of the calibrated model maps along a change of one parameter's coordinates."""
     moved = replace(state, sky=shifted(state.sky, {key: _NUDGE * change}))
-    result = []
+    result: list[Floats] = []
     for i, (old, new) in enumerate(zip(state.sky.system.views, moved.sky.system.views, strict=True)):
         before = state.sky.signal[i] + old.foreground_maps(state.amplitudes[i])
         after = moved.sky.signal[i] + new.foreground_maps(state.amplitudes[i])
@@ -79,7 +79,7 @@ class _Followers:
     def on_values(self, rows: Floats) -> dict[str, Floats]:
         """One number for each parameter and pixel, as the parameters' own arrays."""
         return {
-            key: np.bincount(next(iter(labels.values())), row)
+            key: np.bincount(next(iter(labels.values())), row).astype(np.float64)
             for key, labels, row in zip(self.keys, self.labels, rows, strict=True)
         }
 
@@ -106,7 +106,7 @@ def find(state: State, preconditioner: Preconditioner) -> tuple[dict[str, Floats
     root = isotropic.root(state.cl)
     operator, precondition = system.operator(root, followers.weigh), preconditioner.at(system, state.cl)
     priors = {key: prior_precision(state.sky, key) for key in leaders(system.problem)}
-    probes = {key: np.zeros(prior.size) for key, prior in priors.items()}
+    probes: dict[str, Floats] = {key: np.zeros(prior.size) for key, prior in priors.items()}
     if followers.keys:
         probes |= followers.on_values(_PROBE / np.sqrt(followers.precision))
     found: list[dict[str, Floats]] = []

@@ -15,7 +15,7 @@ from fastgibbs.solver import isotropic
 from fastgibbs.solver.fields import Field
 from fastgibbs.solver.patches import Patch
 from fastgibbs.solver.problem import Problem
-from fastgibbs.solver.templates import DIPOLE_NAMES, AnyTemplate
+from fastgibbs.solver.templates import DIPOLE_NAMES, AnyTemplate, Label
 from fastgibbs.sphere import Transform, sum_over_m, to_complex
 
 Reader = Callable[[State], object]
@@ -116,6 +116,8 @@ class Outputs:
     def _add_template(self, template: AnyTemplate) -> None:
         labels, bands = self.problem.templates.labels, self.problem.data.bands
         name = f"{template.name}_amplitude" if hasattr(template, "sed") else template.name
+        dims: tuple[str, ...]
+        wanted: list[Label]
         if template.name in self.problem.templates.scaled:
             dims, wanted = (), [(template.name, None)]
         elif isinstance(template, Dipole):

@@ -62,7 +62,9 @@ def _equations(problem: "Problem") -> Iterator[tuple[Floats, float]]:
                 if value is not None:
                     yield _row(constraint, {(name, constraint.band): 1.0}, labels), value
         else:
-            terms = {(key, None) if isinstance(key, str) else key: q for key, q in constraint.coefficients.items()}
+            terms: dict[Label, float] = {
+                (key, None) if isinstance(key, str) else key: q for key, q in constraint.coefficients.items()
+            }
             yield _row(constraint, terms, labels), constraint.value
 
 

@@ -25,7 +25,7 @@ def reference_spectrum(problem: Problem) -> Floats:
             field.fill(guess, component.prior.cl, "the prior's cl")
         if component.cl is None:
             field.fill(cl, {name: _BREADTH * values for name, values in default.items()}, "the default spectrum")
-            rows = list(field.rows.values())
+            rows = np.array(list(field.rows.values()))
             cl[np.ix_(field.sampled, rows, rows)] = 0.0
             continue
         if any(np.setdiff1d(field.multipoles(mode), field.sampled).size for mode in field.rows):
@@ -35,7 +35,7 @@ def reference_spectrum(problem: Problem) -> Floats:
         values, fallback = block.binned(cl), block.binned(guess)
         unusable = np.linalg.eigvalsh(values)[:, 0] <= 0  # as a starting point only: the posterior does not see it
         values[unusable] = fallback[unusable]
-        rows = next(list(f.rows.values()) for f in problem.fields if block.rows[0] in f.rows.values())
+        rows = np.array(next(list(f.rows.values()) for f in problem.fields if block.rows[0] in f.rows.values()))
         cl[np.ix_(block.ell, block.rows, rows)] = cl[np.ix_(block.ell, rows, block.rows)] = 0.0
         block.write(cl, values)
     _check_positive(problem, cl)

@@ -44,7 +44,7 @@ class View:
         self.problem, self.patch, self.parameters = problem, patch, parameters
         self.transform = problem.transforms[patch]
         self.data, self.weight = patch.data, patch.weight
-        self.noise_factor = np.ones((len(patch.bands), 1, 1))
+        self.noise_factor: Floats = np.ones((len(patch.bands), 1, 1))
         if "noise_scale" in parameters:
             self.noise_factor = parameters["noise_scale"][patch.band_numbers, None, None]
         if "gain" in parameters:
@@ -165,7 +165,7 @@ class View:
 
     def _weigh(self, maps: Floats, normals: Floats, amplitudes: Floats, chi2: Floats) -> Floats:
         if self.patch.has_dense_noise:
-            weighted = self.weigh_noise(maps)
+            weighted: Floats = self.weigh_noise(maps)
             if chi2.size:
                 chi2 += np.einsum("bsp,bsp->p", maps, weighted)
             return weighted
@@ -195,7 +195,7 @@ class View:
         for c, channel in enumerate(self.channels):
             for s in range(stokes):
                 if self.patch.has_dense_noise:
-                    weighted = self.weight[:, :, s] * channel.factor[:, None]
+                    weighted: Floats = self.weight[:, :, s] * channel.factor[:, None]
                 else:
                     maps = np.zeros_like(self.data)
                     maps[:, s] = channel.factor
