@@ -90,7 +90,8 @@ def _box(surface: Surface, peak: Floats, height: float, cosmic_variance: float) 
     reach = np.full((2, 2), 3 * cosmic_variance)
     for _ in range(40):
         limits = peak[:, None] + reach * [-1, 1]
-        amplitudes, tilts = np.exp(np.linspace(*limits[0], 41)), np.linspace(*limits[1], 41)
+        amplitudes, tilts = np.linspace(limits[:, 0], limits[:, 1], 41).T
+        amplitudes = np.exp(amplitudes)
         sides = [surface(amplitudes[[0, -1]], tilts).max(axis=1), surface(amplitudes, tilts[[0, -1]]).max(axis=0)]
         open_sides = np.array(sides) > height - 10
         if not open_sides.any():

@@ -99,7 +99,7 @@ def label(variable: xr.DataArray, element: int) -> str:
 
 
 def is_sigma(name: str) -> bool:
-    """Whether a variable is a sigma_l, which mixes as its C_l does."""
+    """Whether a variable is a sigma_l."""
     return re.search(r"(^|_)sigma_[teb]{2}$", name) is not None
 
 

@@ -86,7 +86,8 @@ def _page(run: Run, theory: Theory | None) -> Iterator[str]:
         yield _figure(draw, f"The {spectrum.upper()} spectrum of {name} at its reference frequency.")
     yield element("h2", "Maps")
     for name in run.map_names:
-        if name != "chi2":
+        whole_sky = name in run.posterior and run.posterior[name].ndim == 2
+        if name != "chi2" and not whole_sky:
             yield _figure(partial(plots.maps, run, name), f"{name} over all kept draws. Grey pixels are unused.")
     yield element("h2", "Goodness of fit")
     yield _figure(partial(plots.chi2, run), "A pixel that fits adds 1 for each band and Stokes parameter.")
@@ -109,9 +110,10 @@ def _cmb_spectrum(run: Run, theory: Theory | None) -> Iterator[str]:
         yield _figure(draw, f"{spectrum.upper()} likelihoods, other multipoles marginalized. Dashed: {label}.")
     if "tt" in present and (bins := spectra.sampled_bins(run, "tt")):
         lmin, lmax = bins[0].first, next((one.last for one in bins if one.last >= 30), bins[-1].last)
+        pivot = 15 if lmin <= 15 <= lmax else (lmin + lmax) // 2
 
         def contours() -> Figure:
-            fit = run.blackwell_rao(lmin=lmin, lmax=lmax, gaussianize=True).amplitude_tilt(curves)
+            fit = run.blackwell_rao(lmin=lmin, lmax=lmax, gaussianize=True).amplitude_tilt(curves, pivot=pivot)
             return plots.amplitude_tilt({str(fit): fit}, theory_label=label)
 
         yield _figure(contours, f"Amplitude and tilt relative to {label}, from TT at l = {lmin} to {lmax}.")

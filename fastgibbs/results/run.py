@@ -136,8 +136,8 @@ class Run:
         """Warn if `posterior` fails the tests of `summary`. It reads no map, and `sample` calls it at its end."""
         faults = convergence.too_short(len(self.lengths), min(self.lengths))
         if not faults:
-            for name, variable in self.posterior.items():
-                if not convergence.is_sigma(str(name)) and (found := convergence.diagnose(variable, brief=True)):
+            for variable in self.posterior.values():
+                if found := convergence.diagnose(variable, brief=True):
                     faults += found.faults()
         if faults:
             message = f"the chains have not converged: {convergence.explain(faults)}"

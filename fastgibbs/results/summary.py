@@ -123,7 +123,9 @@ class Summary:
 def summarize(run: Run, reader: StoreReader, map_pixels: int | None) -> Summary:
     """Examine every stored variable."""
     chains, draws = reader.chains, min(reader.lengths)
-    faults, notes, found = convergence.too_short(chains, draws), [], []
+    found: list[Diagnostics | None] = []
+    notes: list[str] = []
+    pixel_faults: list[str] = []
     if draws >= convergence.FEWEST_DRAWS:
         diagnose = partial(convergence.diagnose, map_pixels=map_pixels)
         found += [diagnose(variable) for variable in [*run.posterior.values(), run.sample_stats["chi2"]]]
@@ -132,9 +134,12 @@ def summarize(run: Run, reader: StoreReader, map_pixels: int | None) -> Summary:
         elif run.maps.data_vars:
             notes.append(f"Only {run.maps.sizes['draw']} maps a chain are stored, too few for the table.")
         if chains > 1:
-            _check_every_pixel(reader, faults, notes)
+            _check_every_pixel(reader, pixel_faults, notes)
     variables = {one.name: one for one in found if one is not None}
-    faults += [fault for one in variables.values() for fault in one.faults()]
+    faults = convergence.too_short(chains, draws) or [
+        *(fault for one in variables.values() for fault in one.faults()),
+        *pixel_faults,
+    ]
     if chains == 1:
         notes.append("There is one chain, so R-hat compares its quarters; several chains make a better test.")
     if max(reader.lengths) > draws:

@@ -38,7 +38,7 @@ class Page(HTMLParser):
     [
         ("temperature", 10),
         ("without_cmb", 5),
-        pytest.param("polarized", 19, marks=pytest.mark.verify),
+        pytest.param("polarized", 17, marks=pytest.mark.verify),
         pytest.param("mixed_resolution", 11, marks=pytest.mark.verify),
     ],
 )

@@ -40,15 +40,14 @@ def slices(
         cl, curve = likelihood.slice(ell)
         dl = cl * ell * (ell + 1) / (2 * np.pi)
         panel.plot(dl, curve, color=colour(0))
-        right = dl[curve > 0.02][-1]
+        marks = [dl[0], dl[curve > 0.02][-1]]
         if theory is not None:
             [value] = likelihood.bins.bandpowers(theory_spectrum(theory, spectrum, first, last, allow_zero=True))
             panel.axvline(value, color="black", linewidth=1, linestyle="--")
-            right = max(right, 1.05 * value)
+            marks.append(value)
         panel.set(
-            xlim=(None, right), ylim=(0, 1.05), yticks=[], xlabel=rf"$D_\ell^{{{spectrum.upper()}}}$ [$\mu$K$^2$]"
+            xlim=_padded(marks), ylim=(0, 1.05), yticks=[], xlabel=rf"$D_\ell^{{{spectrum.upper()}}}$ [$\mu$K$^2$]"
         )
-        panel.set_xlim(left=max(0.0, min(dl[0], right if theory is None else 0.95 * value)))
         panel.set_title(rf"$\ell$ = {first}" + (f" to {last}" if last > first else ""), fontsize="medium")
         panel.tick_params(labelsize="small")
         panel.locator_params(axis="x", nbins=4)
@@ -58,15 +57,19 @@ def slices(
 
 def amplitude_tilt(posteriors: AmplitudeTilt | Mapping[str, AmplitudeTilt], *, theory_label: str = "theory") -> Figure:
     """The 1, 2 and 3 sigma contours of (q, n), for one posterior or several by label. A cross marks (1, 0)."""
-    figure, [axes] = panels(1, size=(5.2, 4.2))
+    figure, [axes] = panels(1, size=(5.2, 4.6))
     labelled = posteriors if isinstance(posteriors, Mapping) else {"posterior": posteriors}
+    seen_q, seen_n = [1.0], [0.0]
     for i, (label, one) in enumerate(labelled.items()):
         style = ("solid", "dashed", "dotted")[i % 3]
         axes.contour(one.q, one.n, -2 * one.log_posterior.T, CONTOURS, colors=colour(i), linestyles=style)
-        axes.plot(*one.peak, "o", color=colour(i), markersize=4, label=literal(label))
+        axes.plot(*one.peak, marker="o", color=colour(i), linestyle=style, markersize=4, label=literal(label))
+        inside = -2 * one.log_posterior < CONTOURS[-1]
+        seen_q += one.q[inside.any(axis=1)].tolist()
+        seen_n += one.n[inside.any(axis=0)].tolist()
     axes.plot(1, 0, "x", color="black", markersize=8, label=literal(theory_label))
-    axes.set(xlabel="amplitude $q$", ylabel="tilt $n$")
-    axes.legend(frameon=False, fontsize="small")
+    axes.set(xlim=_padded(seen_q), ylim=_padded(seen_n), xlabel="amplitude $q$", ylabel="tilt $n$")
+    figure.legend(frameon=False, fontsize="small", loc="outside upper center", ncols=1 if len(labelled) < 2 else 2)
     return figure
 
 
@@ -78,9 +81,15 @@ def tensor_to_scalar(
     labelled = posteriors if isinstance(posteriors, Mapping) else {"": posteriors}
     for i, (label, one) in enumerate(labelled.items()):
         text = literal(f"{label}: {one}" if label else one)
-        axes.plot(one.r, one.density / one.density.max(), color=colour(i), label=text)
+        curve = one.density / one.density.max()
+        axes.plot(one.r[curve > 1e-3], curve[curve > 1e-3], color=colour(i), label=text)
     for value in [] if truth is None else np.atleast_1d(truth).tolist():
         axes.axvline(value, color="black", linewidth=1, linestyle="--")
     axes.set(xlabel="tensor-to-scalar ratio $r$", ylabel="posterior", ylim=(0, 1.1 + 0.1 * len(labelled)), yticks=[])
     axes.legend(fontsize="small", loc="upper right", edgecolor="none")
     return figure
+
+
+def _padded(values: Sequence[float]) -> tuple[float, float]:
+    margin = 0.06 * (max(values) - min(values)) or 0.1
+    return min(values) - margin, max(values) + margin

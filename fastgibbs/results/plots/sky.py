@@ -25,7 +25,7 @@ def maps(run: Run, name: str = "cmb") -> Figure:
     """The posterior mean and standard deviation of a map, with a row for each Stokes parameter."""
     kind = sky.describe(run, name)
     mean, std = np.atleast_2d(run.mean(name)), np.atleast_2d(run.std(name))
-    figure, axes = panels(2 * len(mean), columns=2, size=(4.8, 3.1))
+    figure, axes = panels(2 * len(mean), columns=2, size=(4.8, 3.4))
     for row, stokes in enumerate(kind.stokes or " "):
         title = f"{name} {stokes}" if len(mean) > 1 else name
         centred = name == "cmb" or stokes in "QU"
@@ -48,7 +48,7 @@ def residuals(run: Run) -> Figure:
         for band, residual in zip(run.data.bands, run.residuals().values(), strict=True)
         for stokes, values in zip(band.stokes, np.atleast_2d(residual), strict=True)
     ]
-    figure, axes = panels(len(shown), columns=4 if len(shown) > 9 else 3, size=(3.2, 2.3))
+    figure, axes = panels(len(shown), columns=3, size=(3.2, 2.5))
     for panel, (title, values) in zip(axes, shown, strict=True):
         draw_map(panel, values, title, "uK_CMB", centred=True)
     return figure
@@ -69,6 +69,7 @@ def draw_map(axes: Axes, values: Floats, title: str, unit: str, *, centred: bool
     axes.set_axis_off()
     axes.set_title(literal(title), fontsize="medium")
     bar = axes.figure.colorbar(drawn, ax=axes, location="bottom", shrink=0.7, aspect=30, pad=0.02, extend="both")
+    bar.ax.locator_params(nbins=4)
     bar.ax.tick_params(labelsize="small")
     bar.set_label(unit.replace("uK_", "\N{MICRO SIGN}K "), fontsize="small")
 

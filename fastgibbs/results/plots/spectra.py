@@ -77,10 +77,10 @@ def spectrum(
     elif high > low:
         axes.set_ylim(0 if spectrum[0] == spectrum[1] else low - 0.3 * (high - low), high + 0.35 * (high - low))
     unit = r"$\mu$K$^2$" if component == "cmb" else r"$\mu$K$_\mathrm{RJ}^2$"
-    axes.set(xlim=(edges[0], edges[-1]), xlabel=r"multipole $\ell$", ylabel=rf"$\ell(\ell+1)C_\ell/2\pi$  [{unit}]")
+    axes.set(xlim=(edges[0], edges[-1]), xlabel=r"multipole $\ell$")
+    axes.set_ylabel(rf"$\ell(\ell+1)C_\ell^{{{spectrum.upper()}}}/2\pi$  [{unit}]")
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.set_title(f"{'CMB' if component == 'cmb' else literal(component)} {spectrum.upper()}", loc="left")
-    axes.legend(frameon=False, ncols=3, fontsize="small", loc="upper center")
+    figure.legend(frameon=False, ncols=6, fontsize="small", loc="outside upper center", columnspacing=1.2)
     return figure
 
 
@@ -89,7 +89,11 @@ def error_budget(budget: xr.Dataset) -> Figure:
     figure, (absolute, relative) = panels(2, columns=2, size=(4.8, 3.4))
     ell = budget["ell"].values
     for i, (name, part) in enumerate(budget.items()):
-        style = {"color": colour(i - 1) if i else "black", "linewidth": 1.2, "label": str(name).replace("_", " ")}
+        style = {
+            "color": colour(i - 1) if i else "black",
+            "linewidth": 1.2,
+            "label": str(name).replace("mask_noise", "mask,_noise").replace("_", " "),
+        }
         absolute.plot(ell, np.where(part > 0, part * dl_per_cl(ell), np.nan), **style)  # type: ignore[arg-type]
         if i:
             relative.plot(ell, part / budget["cosmic_variance"], **style)  # type: ignore[arg-type]
