@@ -1,6 +1,8 @@
 """The problems that the benchmarks sample."""
 
 import os
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import healpy as hp
@@ -80,3 +82,63 @@ def holes() -> Problem:
 def small_patch() -> Problem:
     """Nside 128 with a tenth of the sky observed."""
     return simulated(128, mask=height(128) > 0.8)
+
+
+def own_beams(nside: int = 128) -> Problem:
+    """WMAP's five bands with their own beams, and a harmonic synchrotron with one sampled index."""
+    channels, lmax = fg.preset("wmap", nside=nside), 2 * nside
+    if (folder := data_folder()) is not None:
+        beams = [fg.read_beam(folder / "beams" / f"wmap_ampl_bl_{c.name}1_9yr_v5p1.txt") for c in channels]
+        channels = [
+            fg.Channel(c.name, freq_ghz=c.freq_ghz, nside=nside, rms=c.rms, beam=beam)
+            for c, beam in zip(channels, beams, strict=True)
+        ]
+    sed = fg.PowerLaw(nu0_ghz=22.8, beta=fg.Gaussian(-3.0, 0.3, bounds=(-4.0, -2.0), regions="sky"))
+    synchrotron = fg.HarmonicForeground("synch", sed=sed, lmax=lmax, cl=3e4 * (np.arange(lmax + 1) + 1.0) ** -2.4)
+    model = fg.Model([fg.CMB(lmax=lmax), synchrotron])
+    return fg.simulate(model, channels, seed=0, mask=np.abs(height(nside)) > 0.15).data, model
+
+
+def planck_like() -> Problem:
+    """Nine bands with top-hat bandpasses, three pixel foregrounds, three whole-sky parameters and eight gains."""
+    channels = []
+    for channel in fg.preset("planck", nside=64, fwhm_deg=3.0):
+        kind = "lfi" if channel.freq_ghz < 90 else "hfi"
+        bandpass = fg.Bandpass(channel.freq_ghz * np.linspace(0.88, 1.12, 31), np.ones(31), convention=kind)
+        channels.append(fg.Channel(**channel.arguments(), bandpass=bandpass))
+    dust = fg.ModifiedBlackbody(
+        nu0_ghz=353.0,
+        beta=fg.Gaussian(1.6, 0.1, bounds=(1.0, 2.2), regions="sky"),
+        temperature_k=fg.Gaussian(20.0, 2.0, bounds=(12.0, 30.0), regions="sky"),
+    )
+    synchrotron = fg.PowerLaw(nu0_ghz=30.0, beta=fg.Gaussian(-3.0, 0.2, bounds=(-4.0, -2.4), regions="sky"))
+    seds = {"synch": synchrotron, "freefree": fg.FreeFree(nu0_ghz=30.0), "dust": dust}
+    model = fg.Model(
+        [fg.CMB(lmax=150), *(fg.Foreground(name, sed=sed) for name, sed in seds.items())],
+        instrument=[fg.Gain([channel.name for channel in channels if channel.name != "143"], sigma=0.01)],
+        amplitude_prior="jeffreys",
+    )
+    return fg.simulate(model, channels, seed=0, mask=np.abs(height(64)) > 0.15).data, model
+
+
+def litebird_like() -> Problem:
+    """Fifteen bands of Q and U on 70% of the sky, with the indices of synchrotron and dust sampled in every pixel."""
+    synchrotron = fg.PowerLaw(nu0_ghz=30.0, beta=fg.Gaussian(-3.0, 0.2, bounds=(-4.0, -2.0)))
+    dust = fg.ModifiedBlackbody(nu0_ghz=353.0, beta=fg.Gaussian(1.55, 0.1, bounds=(1.0, 2.1)), temperature_k=20.0)
+    cmb = fg.CMB(lmax=128, bins=[2, 5, 11, *range(20, 118, 15), 129])
+    model = fg.Model([cmb, fg.Foreground("synch", sed=synchrotron), fg.Foreground("dust", sed=dust)])
+    channels = fg.preset("litebird", nside=64, fwhm_deg=70.5 / 60, stokes="QU")
+    return fg.simulate(model, channels, seed=0, mask=np.abs(height(64)) > 0.3).data, model
+
+
+PROBLEMS: dict[str, Callable[[], Problem]] = {
+    "reference": reference,
+    "holes": holes,
+    "small_patch": small_patch,
+    "own_beams": own_beams,
+    "own_beams_256": partial(own_beams, 256),
+    "planck_like": planck_like,
+    "litebird_like": litebird_like,
+    **{f"nside_{nside}": partial(simulated, nside) for nside in (16, 32, 64, 128, 256, 512)},
+    **{f"bands_{bands}": partial(simulated, 64, bands=bands) for bands in (5, 10, 20)},
+}

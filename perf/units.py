@@ -14,7 +14,7 @@ def make_pair(nside: int, lmax: int, *, spin: int = 0) -> Callable[[], object]:
     return lambda: ducc0.sht.adjoint_synthesis(map=ducc0.sht.synthesis(alm=alm, **options), **options)
 
 
-def pair_seconds(nside: int, lmax: int, *, spin: int = 0) -> float:
+def pair_seconds(nside: int, lmax: int, spin: int = 0) -> float:
     """The median time of a pair."""
     pair, times = make_pair(nside, lmax, spin=spin), [0.0]
     while len(times) < 6 or sum(times) < 0.1:
