@@ -18,14 +18,14 @@ from fastgibbs.running import sample
 
 def demo(quick: bool, output: Path | None, seed: int, threads: int | None) -> None:
     started = time.perf_counter()
-    nside, fwhm_deg, lmax, draws = (16, 12.0, 36, 400) if quick else (64, 3.0, 150, 500)
+    nside, fwhm_deg, lmax, warmup, draws = (16, 9.0, 32, 40, 200) if quick else (64, 3.0, 150, 100, 500)
     if output is None:
         names = (Path("output", f"demo-{number}" if number > 1 else "demo") for number in count(1))
         output = next(name for name in names if not name.exists())
     print(f"Simulating five WMAP-like bands: Nside {nside}, {fwhm_deg:g} degree beam, lmax {lmax}.", flush=True)
     sky = simulate_wmap_like(nside=nside, fwhm_deg=fwhm_deg, lmax=lmax, seed=seed)
     run = sample(
-        sky.data, sky.model, output / "demo.zarr", draws=draws, warmup=100, chains=2, seed=seed, threads=threads
+        sky.data, sky.model, output / "demo.zarr", draws=draws, warmup=warmup, chains=2, seed=seed, threads=threads
     )
 
     print("", _parameters(run, sky).text(), "", _maps(run, sky).text(), "", sep="\n")
@@ -45,12 +45,14 @@ def _parameters(run: Run, sky: Sky) -> Table:
         rows.append((f"monopole {band.name} [uK]", posterior["monopole"].values[..., i], truth["monopole"][i], 2))
     ell = posterior["ell"].values
     to_dl = ell * (ell + 1) / (2 * np.pi)
-    for part in np.split(ell[2:], np.searchsorted(ell[2:], [6, 11, 21, 51, 101])):
-        if part.size:
+    # Higher multipoles are mostly noise, so their means would tell of the flat prior more than of the sky.
+    for first, last in ((2, 5), (6, 10), (11, 20), (21, 50), (51, 100)):
+        if last < ell[-1]:
+            part = slice(first, last + 1)
             draws, true = (
                 (sigma * to_dl)[..., part].mean(-1) for sigma in (posterior["sigma_tt"].values, truth["sigma_tt"])
             )
-            rows.append((f"sky's D_l, l = {part[0]} to {part[-1]} [uK^2]", draws, true, 1))
+            rows.append((f"sky's D_l, l = {first} to {last} [uK^2]", draws, true, 1))
     cells = [
         (
             name,

@@ -18,7 +18,7 @@ def init(path: Path) -> None:
         if taken.exists() or taken.is_symlink():
             raise InputError(f"{taken} exists, and is not overwritten. Give another name: fastgibbs init NAME.toml")
 
-    sky = simulate_wmap_like(nside=16, fwhm_deg=12.0, lmax=32, seed=0)
+    sky = simulate_wmap_like(nside=16, fwhm_deg=9.0, lmax=32, seed=0)
     maps = {band.name: (band.map, "uK_CMB") for band in sky.data.bands}
     maps |= {"dust": (sky.dust, "uK_RJ"), "mask": (np.asarray(sky.data.mask, dtype=float), "")}
     folder.mkdir(parents=True)

@@ -1,6 +1,7 @@
 """The commands and their arguments, and how errors and warnings reach the user."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -17,6 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 2 for a wrong input, 1 for a failure on the way and 130 after Ctrl-C."""
     options = vars(_parser().parse_args(arguments))
     name = options.pop("command")
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a batch job often has an ASCII locale
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

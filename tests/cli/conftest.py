@@ -16,7 +16,7 @@ def starter(tmp_path_factory):
 def toml(starter, tmp_path):
     """A copy of what `fastgibbs init` writes, with short chains."""
     path = shutil.copytree(starter, tmp_path / "job") / "fastgibbs.toml"
-    path.write_text(path.read_text().replace("draws = 1000", "draws = 10").replace("warmup = 100", "warmup = 3"))
+    path.write_text(path.read_text().replace("draws = 400", "draws = 10").replace("warmup = 100", "warmup = 3"))
     return path
 
 

@@ -60,7 +60,7 @@ def test_a_batch_job_from_init_to_export_draws_what_python_draws(toml, command, 
     assert status == 2 and "exists" in error and "resume" in command("check", toml)[1]
 
     assert command("resume", toml, "--draws", 12, "--quiet")[0] == 0
-    python = sample_in_python(toml.parent / "fastgibbs_maps", "dust.fits", 12.0, 32, "python.zarr", draws=12, warmup=3)
+    python = sample_in_python(toml.parent / "fastgibbs_maps", "dust.fits", 9.0, 32, "python.zarr", draws=12, warmup=3)
     assert_same_draws(fg.open_run(store), python)
 
     assert "R-hat" in command("summary", store)[1]
@@ -116,7 +116,7 @@ def test_a_missing_path_is_one_line_and_a_failure(command, tmp_path, name):
 def test_the_demo_recovers_its_sky(command, tmp_path):
     status, out, _ = command("demo", "--quick", "--output", tmp_path)
     pulls = [float(pull) for pull in re.findall(r"(?m) ([-+]\d+\.\d)$", out)]
-    assert status == 0 and len(pulls) == 10 and np.abs(pulls).max() < 4
+    assert status == 0 and len(pulls) == 9 and np.abs(pulls).max() < 4
     # Some 2,600 pixels; the CMB has about 700 measured modes, so its rms pull scatters by 3%.
     rms_pulls = [float(line.split()[-1]) for line in out.splitlines() if line.startswith(("cmb", "lowfreq"))]
     assert rms_pulls == pytest.approx([1, 1, 1], abs=0.15)
