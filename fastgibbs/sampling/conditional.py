@@ -1,9 +1,8 @@
 """The likelihood of one component's mixing on one patch, given everything else in a state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from fastgibbs_kernels import spectral, weighting
 
 from fastgibbs.arrays import Floats, Integers
 from fastgibbs.model import Foreground, Template
@@ -12,6 +11,7 @@ from fastgibbs.sampling.state import State
 from fastgibbs.solver.patches import Patch
 from fastgibbs.solver.view import View
 from fastgibbs.threads import in_slices
+from fastgibbs_kernels import spectral, weighting
 
 _NO_ROWS = np.empty((0, 0))
 
@@ -25,8 +25,8 @@ class Likelihood:
     """
 
     linear: Floats  # (band, amplitude, pixel)
-    quadratic: Floats  # (band, amplitude, amplitude, pixel)
-    coupling: Floats  # (eliminated amplitude, band, amplitude, pixel)
+    quadratic: Floats  # (band, amplitude * amplitude, pixel)
+    coupling: Floats  # (band, eliminated amplitude * amplitude, pixel)
     marginal: bool = False
     volume: float = 0.0
     constant: Floats | None = None
@@ -63,17 +63,20 @@ def likelihood(state: State, component: Emitter, patch: Patch, *, marginal: bool
         coupling = _coupling(view.gram_factor, view.mixing, weighted[:, :, None])
     else:
         linear = np.einsum("bsp,bsp->bp", weighted, state.noise_maps[i])
-        coupling = np.empty((0, len(linear), 1, linear.shape[1]))
+        coupling = np.empty((len(linear), 0, linear.shape[1]))
     if not from_present:
-        assert not len(coupling)
+        assert not coupling.size
         linear += quadratic * problem.mixing(component.name, patch, state.spectral)
-    return Likelihood(linear[:, None], quadratic[:, None, None], coupling)
+    return Likelihood(linear[:, None], quadratic[:, None], coupling)
 
 
 def _integrated(view: View, residual: Floats, k: int, with_constant: bool) -> Likelihood:
     """For the pixel foreground `k`: the others' amplitudes do not depend on its mixing, so they are eliminated once."""
     problem, (bands, stokes, size) = view.problem, residual.shape
+    quadratic, volume = view.weight.reshape(bands, -1, size), float(problem.model.amplitude_prior == "flat")
     others = [c for j, c in enumerate(problem.foregrounds[view.patch]) if j != k]
+    if not others and stokes == 1 and not with_constant:
+        return Likelihood(quadratic * residual, quadratic, np.empty((bands, 0, size)), True, volume)
     mixing = np.empty((len(others), bands, size))
     for row, component in zip(mixing, others, strict=True):
         row[:] = problem.mixing(component.name, view.patch, view.parameters)
@@ -85,18 +88,17 @@ def _integrated(view: View, residual: Floats, k: int, with_constant: bool) -> Li
         weighting.weigh(view.weight, mixing, factor, residual, _NO_ROWS, weighted, _NO_ROWS, chi2, start, stop)
 
     in_slices(eliminate, size, problem.threads)
-    volume = float(problem.model.amplitude_prior == "flat")
-    result = Likelihood(weighted, view.weight, _coupling(factor, mixing, view.weight), True, volume)
-    return replace(result, constant=-chi2 / 2) if with_constant else result
+    coupling = _coupling(factor, mixing, view.weight)
+    return Likelihood(weighted, quadratic, coupling, True, volume, -chi2 / 2 if with_constant else None)
 
 
 def _coupling(factor: Floats, mixing: Floats, weighted: Floats) -> Floats:
     """L^-1 G' times `weighted` (band, stokes, amplitude, pixel), band by band; L is `factor`, as a view has it."""
     bands, stokes, *rest = weighted.shape
-    result = np.empty((len(factor), bands, *rest))
-    for i, row in enumerate(result):
+    result = np.empty((bands, len(factor), *rest))
+    for i, row in enumerate(result.swapaxes(0, 1)):
         np.multiply(mixing[i // stokes, :, None], weighted[:, i % stokes], out=row)
         for j in range(i):
-            row -= factor[i, j] * result[j]
+            row -= factor[i, j] * result[:, j]
         row *= factor[i, i]
-    return result
+    return result.reshape(bands, -1, rest[-1])

@@ -11,9 +11,6 @@ from fastgibbs.solver.emission import Parameter, tabulate
 from fastgibbs.solver.problem import Problem
 from fastgibbs.threads import in_slices
 
-# Few enough pixels for their tables to stay near the processor, and enough to hide the cost of Python.
-_CHUNK = 8192
-
 
 def draw_indices(problem: Problem, state: State, rng: Generator, *, marginal: bool) -> State:
     """Draw each per-pixel parameter in turn, given the new values of those before it.
@@ -48,8 +45,8 @@ def quantiles(problem: Problem, state: State, parameter: Parameter, uniforms: Fl
         return result
 
     def draw(start: int, stop: int) -> None:
-        for pixels in np.array_split(np.arange(start, stop), -(-(stop - start) // _CHUNK)):
-            result[pixels] = invert(log_density, pixels, parameter.bounds, uniforms[pixels], pieces=parameter.pieces)
+        pixels, share = np.arange(start, stop), uniforms[start:stop]
+        result[start:stop] = invert(log_density, pixels, parameter.bounds, share, pieces=parameter.pieces)
 
     result = np.empty(parameter.size)
     in_slices(draw, parameter.size, problem.threads)

@@ -6,22 +6,51 @@ shows where the mass is. Each interval is cut down to that place, or cut in two,
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from fastgibbs_kernels import inversion
-from fastgibbs_kernels.inversion import CEILING, DEPTH, FLOOR, HIGH, LOG_MASS, LOW, NODES, QUANTILE, ROUGHNESS, TAIL
 
-from fastgibbs.arrays import Floats, Integers
+from fastgibbs.arrays import Booleans, Floats, Integers
 from fastgibbs.errors import ConvergenceError
+from fastgibbs.solver.cells import chunks
+from fastgibbs_kernels import inversion
+from fastgibbs_kernels.inversion import DEPTH, DOUBT, ERROR, HIGH, LOW, MASS, NODES, QUANTILE, ROUGHNESS
 
 # Given the numbers of some densities and trial values (trial, entry or 1), their logs (trial, entry).
 LogDensity = Callable[[Integers, Floats], Floats]
 
 _TOLERANCE = 2e-4
-# As shares of the whole range. Below the first, what is left in the polynomial's last terms is rounding error or a
+# As shares of the whole range. Below the first, the polynomial's error is rounding error or a
 # cusp of no mass; below the second, the place within the interval no longer matters.
 _SMOOTH, _POINT = 1e-3, 1e-10
+# A report is in single precision, so its window is widened by this much.
+_SLACK = 2e-7
 _MOST_PIECES = 512
+_ADVICE = "Check the units of the maps and of their noise, and that no two foregrounds can take the same spectrum."
+
+
+@dataclass(frozen=True, eq=False)
+class _Pieces:
+    """Intervals of some densities, with the log density at the nodes of each."""
+
+    owners: Integers
+    middle: Floats
+    half: Floats
+    values: Floats  # (node, piece)
+
+    def take(self, which: Integers) -> "_Pieces":
+        return _Pieces(*(array.take(which, axis=-1) for array in vars(self).values()))
+
+    @staticmethod
+    def shared(log_density: LogDensity, which: Integers, middle: float, half: float) -> "_Pieces":
+        """The same interval of every density."""
+        values = log_density(which, middle + half * NODES[:, None])
+        return _Pieces(np.arange(which.size), np.full(which.size, middle), np.full(which.size, half), values)
+
+    @staticmethod
+    def join(parts: list["_Pieces"]) -> "_Pieces":
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return _Pieces(*(np.concatenate(arrays, axis=-1) for arrays in fields))
 
 
 def invert(
@@ -31,48 +60,68 @@ def invert(
 
     The range is first cut into `pieces`, each short enough for the nodes not to step over a feature of the log density.
     """
-    count, span = which.size, bounds[1] - bounds[0]
-    owners = np.tile(np.arange(count), pieces)
-    middle = bounds[0] + span * (np.arange(pieces) + 0.5) / pieces
-    half = np.full(owners.size, span / (2 * pieces))
-    tables = [log_density(which, centre + half[0] * NODES[:, None]) for centre in middle]
-    values, middle = tables[0] if pieces == 1 else np.hstack(tables), np.repeat(middle, count)
-    result, floor, shared = np.empty(count), np.full(count, -np.inf), np.full(count, pieces > 1)
-    parts = []  # the finished pieces of densities that have several
-    while True:
-        report = inversion.survey(values, uniforms[owners])
-        if not np.isfinite(report[TAIL].sum()) or owners.size > _MOST_PIECES * count:
-            raise ConvergenceError(
-                "the density of a spectral parameter is not finite, or is lost in rounding error. Check the units of "
-                "the maps and of their noise, and that no two foregrounds can take the same spectrum."
-            )
-        exact = (report[TAIL] < _TOLERANCE) | (half < _SMOOTH * span / 2)
-        done = (exact & (report[ROUGHNESS] < 1)) | (half < _POINT * span / 2)
-        # Right for a finished density of one piece; all others are written again.
-        result[owners] = middle + half * report[QUANTILE]
-        pending = ~done
-        if shared.any():
-            np.maximum.at(floor, owners, report[FLOOR])
-            matters = report[CEILING] >= floor[owners] - DEPTH
-            kept = np.flatnonzero(done & matters & shared[owners])
-            log_mass = report[LOG_MASS, kept] + np.log(half[kept])
-            parts.append((owners[kept], middle[kept], half[kept], log_mass, values[:, kept]))
-            pending &= matters
-        if not (left := np.flatnonzero(pending)).size:
-            break
-        low, high = middle[left] + half[left] * report[LOW, left], middle[left] + half[left] * report[HIGH, left]
-        split, cut = high - low > half[left], (low + high) / 2
-        shared[owners[left[split]]] = True
-        owners = np.r_[owners[left], owners[left[split]]]
-        low, high = np.r_[low, cut[split]], np.r_[np.where(split, cut, high), high[split]]
-        middle, half = (low + high) / 2, (high - low) / 2
-        values = log_density(which[owners], middle + half * NODES[:, None])
-    if parts:
-        owners, middle, half, log_mass, values = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
-        order = np.lexsort((middle, owners))
-        chosen, shares = inversion.choose_pieces(owners[order], log_mass[order], uniforms)
-        chosen = order[chosen]
-        quantile = inversion.survey(values.take(chosen, axis=1), shares)[QUANTILE]
-        result[owners[chosen]] = middle[chosen] + half[chosen] * quantile
+    span, result = bounds[1] - bounds[0], np.empty(which.size)
+    half = np.float64(span / (2 * pieces))
+    middles = bounds[0] + half * np.arange(1, 2 * pieces, 2)
+    if pieces == 1:
+        # Most densities are finished by one look at the whole range, for which they share their nodes.
+        done, reports = np.empty(which.size, bool), []
+        for chunk in chunks(0, which.size):
+            _, report = inversion.survey(log_density(which[chunk], middles + half * NODES[:, None]), uniforms[chunk])
+            result[chunk], done[chunk] = middles + half * report[QUANTILE], _finished(report, 1.0)
+            reports.append(report.compress(~done[chunk], axis=1))
+        left, report = np.flatnonzero(~done), np.hstack(reports)
+        for chunk in chunks(0, left.size):
+            rest = left[chunk]
+            start = _cut(log_density, which[rest], np.arange(rest.size), middles, half, report[:, chunk])
+            result[rest] = _refine(log_density, which[rest], start, span, uniforms[rest])
+    else:
+        for chunk in chunks(0, which.size):
+            start = _Pieces.join([_Pieces.shared(log_density, which[chunk], middle, half) for middle in middles])
+            result[chunk] = _refine(log_density, which[chunk], start, span, uniforms[chunk])
     inset = 4 * np.spacing(np.abs(bounds).max())
-    return np.clip(result, bounds[0] + inset, bounds[1] - inset)
+    return np.clip(result, bounds[0] + inset, bounds[1] - inset, out=result)
+
+
+def _finished(report: Floats, share: float | Floats) -> Booleans:
+    """Whether pieces that span `share` of the whole range need no further look."""
+    if not np.isfinite(report[ERROR].max()):
+        raise ConvergenceError(f"the density of a spectral parameter is not finite. {_ADVICE}")
+    exact = (report[ERROR] < _TOLERANCE) | (share < _SMOOTH)
+    return (exact & (report[ROUGHNESS] < 1)) | (share < _POINT)
+
+
+def _cut(
+    log_density: LogDensity, which: Integers, owners: Integers, middle: Floats, half: float | Floats, report: Floats
+) -> _Pieces:
+    """Cut pieces down to where their mass is, and in two if that does not halve them."""
+    low, high = middle + half * (report[LOW] - _SLACK).clip(-1), middle + half * (report[HIGH] + _SLACK).clip(None, 1)
+    split, centre = high - low > half, (low + high) / 2
+    owners = np.concatenate([owners, owners[split]])
+    low, high = np.concatenate([low, centre[split]]), np.concatenate([np.where(split, centre, high), high[split]])
+    middle, half = (low + high) / 2, (high - low) / 2
+    values = log_density(which[owners], middle + half * NODES[:, None]) if owners.size else np.empty((NODES.size, 0))
+    return _Pieces(owners, middle, half, values)
+
+
+def _refine(log_density: LogDensity, which: Integers, pieces: _Pieces, span: float, uniforms: Floats) -> Floats:
+    """Work on pieces until all that matter are finished; then each density's quantile."""
+    best, finished, log_masses = np.full(which.size, -np.inf), [], []
+    while pieces.owners.size:
+        if pieces.owners.size > _MOST_PIECES * which.size:
+            raise ConvergenceError(f"the density of a spectral parameter is lost in rounding error. {_ADVICE}")
+        peaks, report = inversion.survey(pieces.values, uniforms[pieces.owners])
+        done = _finished(report, 2 * pieces.half / span)
+        np.maximum.at(best, pieces.owners[done], (peaks - report[DOUBT])[done])
+        floor = best.copy()
+        np.maximum.at(floor, pieces.owners, peaks - report[DOUBT])
+        matters = peaks + report[DOUBT] >= floor[pieces.owners] - DEPTH
+        kept, left = np.flatnonzero(matters & done), np.flatnonzero(matters & ~done)
+        finished.append(pieces.take(kept))
+        log_masses.append(peaks[kept] + np.log(pieces.half[kept] * report[MASS, kept]))
+        pieces = _cut(log_density, which, pieces.owners[left], pieces.middle[left], pieces.half[left], report[:, left])
+    pieces = _Pieces.join(finished)
+    order = np.lexsort((pieces.middle, pieces.owners))
+    chosen, shares = inversion.choose_pieces(pieces.owners[order], np.concatenate(log_masses)[order], uniforms)
+    pieces = pieces.take(order[chosen])
+    return pieces.middle + pieces.half * inversion.survey(pieces.values, shares)[1][QUANTILE]

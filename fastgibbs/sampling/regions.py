@@ -7,13 +7,11 @@ from fastgibbs.arrays import Floats, Integers
 from fastgibbs.sampling.conditional import Likelihood, likelihood
 from fastgibbs.sampling.inversion import invert
 from fastgibbs.sampling.state import State
-from fastgibbs.solver.cells import members, sum_runs
+from fastgibbs.solver.cells import chunks, members, sum_runs
 from fastgibbs.solver.emission import Parameter, pick, pick_trials, tabulate
 from fastgibbs.solver.patches import Patch
 from fastgibbs.solver.problem import Problem
 from fastgibbs.threads import in_slices
-
-_CHUNK = 8192
 
 
 def draw_regions(problem: Problem, state: State, rng: Generator, *, marginal: bool) -> State:
@@ -48,7 +46,7 @@ class _Sum:
         self.values = {name: pick(v, cells.first) for name, v in emission.values(patch, state.spectral).items()}
         self.term = term = likelihood(state, component, patch, marginal=marginal, from_present=True)
         self.starts, self.pixels = cells.starts, cells.pixels
-        if not term.marginal and not len(term.coupling):
+        if not term.marginal and not term.coupling.size:
             # The likelihood is then quadratic in the mixing, so that a whole cell acts as one pixel.
             coupling = np.empty((*term.coupling.shape[:-1], cells.first.size))
             self.term = Likelihood(cells.total(term.linear), cells.total(term.quadratic), coupling)
@@ -61,8 +59,7 @@ class _Sum:
         result = np.empty((len(trials), places.size))
 
         def fill(start: int, stop: int) -> None:
-            for first in range(start, stop, _CHUNK):
-                chunk = slice(first, min(first + _CHUNK, stop))
+            for chunk in chunks(start, stop):
                 columns = cell_of_pixel[chunk]
                 needed = slice(columns[0], columns[-1] + 1)
                 table = self._table(cells[needed], pick_trials(trials, entry_of_cell[needed]))

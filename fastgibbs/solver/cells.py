@@ -11,6 +11,8 @@ from fastgibbs.errors import InputError
 from fastgibbs.model.priors import Regions
 from fastgibbs.solver.patches import Patch
 
+_CHUNK = 16384
+
 
 class Cells:
     """The pixels of a patch, grouped by region and within a region by equal values of some maps.
@@ -37,6 +39,11 @@ class Cells:
         """Sum over each cell's pixels, the last axis."""
         ordered = values if self.first.size == 1 else values.take(self.pixels, axis=-1)
         return np.add.reduceat(ordered, self.starts[:-1], axis=-1)
+
+
+def chunks(start: int, stop: int) -> list[slice]:
+    """Slices short enough for their tables to stay near the processor, and long enough to hide the cost of Python."""
+    return [slice(first, min(first + _CHUNK, stop)) for first in range(start, stop, _CHUNK)]
 
 
 def members(starts: Integers, groups: Integers) -> tuple[Integers, Integers]:
@@ -70,6 +77,7 @@ def region_labels(regions: Regions, patch: Patch, what: str) -> Integers:
     if isinstance(regions, str):
         return patch.pixels if regions == "pixel" else np.zeros_like(patch.pixels)
     nside = regions if isinstance(regions, int) else healpix.nside_of(regions.size)
+    labels: Integers | None
     if nside <= patch.nside:
         parents = healpix.parent_pixels(patch.nside, patch.pixels, nside)
         labels = parents if isinstance(regions, int) else regions[parents]

@@ -5,7 +5,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from fastgibbs_kernels import spectral
 
 from fastgibbs.arrays import Floats, Integers
 from fastgibbs.data import Band
@@ -13,8 +12,9 @@ from fastgibbs.errors import InputError
 from fastgibbs.model.priors import Prior
 from fastgibbs.model.seds import SED, sample_law
 from fastgibbs.model.series import Series, fit_series
-from fastgibbs.solver.cells import Cells, members, on_patch, region_labels, sum_runs
+from fastgibbs.solver.cells import Cells, chunks, members, on_patch, region_labels, sum_runs
 from fastgibbs.solver.patches import Patch
+from fastgibbs_kernels import spectral
 
 # The value of each varying parameter on a patch, in the order of the series: a number, or one for each pixel.
 Values = dict[str, float | Floats]
@@ -152,17 +152,39 @@ class Parameter:
         """The log prior (trial, entry) of the values numbered `which`, at `trials` (trial, entry or 1)."""
         result = -0.5 * ((trials - pick(self._mean, which)) / pick(self._sigma, which)) ** 2
         if not self.jeffreys:
-            return result + np.zeros(which.size)
+            return _widened(result, which.size)
+        if self._common_factor is not None:
+            return _widened(result + self._common_factor([trials])[0], which.size)
         information, *others = (part.at(which, trials) for part in self._information)
         for more in others:
             information += more
-        spectral.half_log(information)
+        spectral.half_log(information.reshape(-1))
         information += result
         return information
 
     @cached_property
     def _information(self) -> list["_Information"]:
         return [_Information(self, patch) for patch in self.emission.patches]
+
+    @cached_property
+    def _common_factor(self) -> Series | None:
+        """The log Jeffreys factor as one series, if it has the same shape in all pixels, as under even noise."""
+        parts = self._information
+        if not self.per_pixel or any(np.ndim(value) for part in parts for value in part.values.values()):
+            return None
+        weight = np.concatenate([part.weight[:, 0] for part in parts])
+        total = weight.sum(axis=0)
+        if not total.all() or not np.allclose(weight / total, weight[:, :1] / total[0], rtol=1e-12, atol=0):
+            return None
+
+        def factor(value: Floats) -> Floats:
+            return np.sqrt(sum(part.at(np.zeros(1, np.intp), value[:, None]) for part in parts)).T
+
+        try:
+            series = fit_series(factor, {"value": self.bounds}, "the Jeffreys factor")
+        except InputError:  # it has a kink at a zero, so only the sum over bands will do
+            return None
+        return None if series.factor[:, 1:].any() else series.logarithms()
 
     def _by_region(self, setting: float | Floats, what: str) -> float | Floats:
         """A number as it is, or a map's mean over the used pixels of each region."""
@@ -184,7 +206,7 @@ class _Information:
         values = emission.values(patch, {other.key: other.centre for other in emission.parameters})
         self.slopes = emission.series[patch].derivative(list(values).index(self.name))
         values = {name: v if np.ptp(v) and name != self.name else float(np.min(v)) for name, v in values.items()}
-        self.cells, self.weight = None, np.ascontiguousarray(patch.pixel_weight)
+        self.cells, self.weight = None, np.ascontiguousarray(patch.pixel_weight)[:, None]
         if not parameter.per_pixel:
             self.cells = Cells(parameter.labels(patch), parameter.size, list(values.values()))
             self.weight = self.cells.total(self.weight)
@@ -195,12 +217,17 @@ class _Information:
         if self.cells is None:
             return self._in_cells(which, trials)
         cells, source = members(self.cells.region_starts, which)
-        return sum_runs(self._in_cells(cells, pick_trials(trials, source)), source, which.size)
+        parts = [self._in_cells(cells[chunk], pick_trials(trials, source[chunk])) for chunk in chunks(0, cells.size)]
+        return sum_runs(np.hstack([np.empty((len(trials), 0)), *parts]), source, which.size)
 
     def _in_cells(self, cells: Integers, trials: Floats) -> Floats:
         result = np.empty((len(trials), cells.size))
         spectral.sum_squares(tabulate(self.slopes, self.values, self.name, cells, trials), self.weight, cells, result)
         return result
+
+
+def _widened(values: Floats, columns: int) -> Floats:
+    return values if values.shape[1] == columns else np.repeat(values, columns, axis=1)
 
 
 def pick(values: float | Floats, which: Integers) -> float | Floats:

@@ -1,219 +1,246 @@
 """Invert the CDFs of many densities on [-1, 1], each known by its logarithm at a few Chebyshev nodes.
 
 The polynomial through those values is scanned twice: over the whole interval, to find the window that holds the
-mass, and over that window, to integrate. Densities go in blocks, and every innermost loop runs over a block.
+mass, and over that window, to integrate. It is first expanded about the window's middle in double precision; its
+values there are small, so single precision serves for the scan, and the rounding is counted in the reported error.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy import float32 as single
 from numpy.polynomial import chebyshev
 
-from fastgibbs_kernels.elementary import inline, kernel, log, rough_exp
+from fastgibbs_kernels.elementary import inline, kernel, part, single_exp
 
 NODES = chebyshev.chebpts1(12)
 # A density this far below its peak, in e-folds, counts as zero. For a Gaussian that cuts off 2e-8 of the mass.
 DEPTH = 16.0
 # The rows of the report; see `survey`.
-QUANTILE, LOG_MASS, LOW, HIGH, FLOOR, CEILING, TAIL, ROUGHNESS = range(8)
+QUANTILE, MASS, LOW, HIGH, DOUBT, ERROR, ROUGHNESS = range(7)
 
-_COUNT, _CELLS, _SUBCELLS, _LANES = NODES.size, 32, 8, 64
-_TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
-# Rows that give the coefficients of the powers, and then the last two Chebyshev coefficients.
-_TRANSFORM = np.vstack([_TO_POWERS, chebyshev.chebvander(NODES, _COUNT - 1).T[-2:] * 2 / _COUNT])
+_COUNT, _PAIRS, _CELLS, _SUBCELLS, _LANES = NODES.size, NODES.size // 2, 32, 8, 64
+_ROUNDING = 4e-7
+# From values at the nodes to the coefficients of the powers, and then the last two Chebyshev coefficients.
+_TRANSFORM = np.vstack(
+    [np.linalg.inv(np.vander(NODES, increasing=True)), chebyshev.chebvander(NODES, _COUNT - 1).T[-2:] * 2 / _COUNT]
+)
+# The working arrays for a block of densities, one in each lane. As fields of one record they lie at fixed distances,
+# so the compiler sees that they do not overlap and vectorizes every loop over lanes.
+_BLOCK = np.dtype(
+    [(name, np.float64, (_COUNT + 2, _LANES)) for name in ("powers", "buffer")]
+    + [(name, np.float64, _LANES) for name in ("base", "middle", "half", "low", "high", "scale", "error")]
+    + [(name, single, (_CELLS + 5, _LANES)) for name in ("grid", "mass")]
+    + [("local", single, (_COUNT, _LANES))]
+    + [(name, single, _LANES) for name in ("peak", "level", "first", "last", "bend", "running", "rough")]
+    + [(name, single, _LANES) for name in ("share", "place", "total")]
+    + [("chosen", np.uint32, _LANES), ("report", single, (7, _LANES))]
+)
 
 
 @kernel
-def survey(values: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """Report (row, density) on the log densities `values` (node, density).
+def survey(values: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The highest value of each log density `values` (node, density), and a report (row, density).
 
-    QUANTILE is where the CDF reaches `uniforms`, and LOG_MASS the log of the integral. Both are accurate only if TAIL,
-    the size of the polynomial's last terms, is small, and ROUGHNESS, which grows as the fourth power of the grid's
-    step over the density's width, is below one. In any case the mass lies between LOW and HIGH, and the highest log
-    density between FLOOR and CEILING.
+    QUANTILE is where the CDF reaches `uniforms`, and MASS the integral over the peak's height. Both are accurate only
+    if ERROR, the polynomial's, is small, and ROUGHNESS, which grows as the fourth power of the grid's step over the
+    density's width, is below one. In any case the mass lies between LOW and HIGH, and the highest value is off by at
+    most DOUBT.
     """
-    size = uniforms.size
-    report, found = np.empty((8, size)), np.empty((8, _LANES))
-    local, powers = np.zeros((_COUNT, _LANES)), np.empty((_COUNT + 2, _LANES))
-    grid, cumulative, work = np.empty((_CELLS + 3, _LANES)), np.empty((_CELLS + 1, _LANES)), np.empty((8, _LANES))
-    origin, step, peak, share = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES), np.zeros(_LANES)
-    for start in range(0, size, _LANES):
-        count = min(_LANES, size - start)
-        base = values[_COUNT // 2, start : start + count]
-        for node in range(_COUNT):
-            row = values[node, start : start + count]
-            for p in range(count):
-                local[node, p] = row[p] - base[p]
-        for p in range(count):
-            share[p] = uniforms[start + p]
-        _expand(local, powers)
-        for p in range(_LANES):
-            found[TAIL, p] = abs(powers[_COUNT, p]) + abs(powers[_COUNT + 1, p])
-            found[LOW, p], found[HIGH, p] = -1.0, 1.0
-        for _ in range(2):
-            _scan(powers, found, origin, step, grid, peak)
-            _narrow(grid, origin, step, peak, found, work)
-        _integrate(grid, step, peak, cumulative, found, work)
-        _locate(grid, cumulative, share, found[QUANTILE], work)
-        for p in range(_LANES):
-            found[QUANTILE, p] = origin[p] + step[p] * found[QUANTILE, p]
-        for kind in range(8):
-            out, shift = report[kind, start : start + count], 1.0 if kind in (LOG_MASS, FLOOR, CEILING) else 0.0
-            for p in range(count):
-                out[p] = found[kind, p] + shift * base[p]
-    return report
+    peaks, report, blocks = np.empty(uniforms.size), np.empty((7, uniforms.size), single), np.zeros(1, _BLOCK)
+    for start in range(0, uniforms.size, _LANES):
+        block, count = blocks[0], min(_LANES, uniforms.size - start)
+        _load(block, values, uniforms, np.uintp(start), count)
+        for second in range(2):
+            if second:
+                _recentre(block)
+            _round(block)
+            _scan(block)
+            _narrow(block)
+        _integrate(block)
+        _locate(block)
+        _save(block, peaks, report, np.uintp(start), count)
+    return peaks, report
 
 
 @inline
-def _larger(a: float, b: float) -> float:
+def _larger(a: Any, b: Any) -> Any:
     return a if a > b else b
 
 
 @inline
-def _clip(x: float, low: float, high: float) -> float:
-    return _larger(low, x if x < high else high)
+def _clip(x: Any, low: Any, high: Any) -> Any:
+    return _larger(x if x < high else high, low)
 
 
-@kernel
-def _expand(values: np.ndarray, powers: np.ndarray) -> None:
-    for i in range(_COUNT + 2):
-        out = powers[i]
+@part
+def _load(b: Any, values: np.ndarray, uniforms: np.ndarray, start: int, count: int) -> None:
+    for p in range(count):
+        b.base[p], b.share[p] = values[_PAIRS, start + np.uintp(p)], uniforms[start + np.uintp(p)]
+    # The nodes lie in pairs about zero, whose sums give the even terms and whose differences the odd ones.
+    for node in range(_PAIRS):
+        for p in range(count):
+            right = values[_PAIRS + node, start + np.uintp(p)] - b.base[p]
+            left = values[_PAIRS - 1 - node, start + np.uintp(p)] - b.base[p]
+            b.buffer[node, p], b.buffer[_PAIRS + node, p] = right + left, right - left
+    for i in range(0, _COUNT + 2, 2):
         for p in range(_LANES):
-            total = 0.0
-            for node in range(_COUNT):
-                total += _TRANSFORM[i, node] * values.flat[node * _LANES + p]
-            out[p] = total
-
-
-@kernel
-def _scan(
-    powers: np.ndarray, found: np.ndarray, origin: np.ndarray, step: np.ndarray, grid: np.ndarray, peak: np.ndarray
-) -> None:
-    """Fill `grid` with the polynomial at equal steps over the window, and at one more point on either side."""
+            even = odd = 0.0
+            for node in range(_PAIRS):
+                even += _TRANSFORM[i, _PAIRS + node] * b.buffer[node, p]
+                odd += _TRANSFORM[i + 1, _PAIRS + node] * b.buffer[_PAIRS + node, p]
+            b.powers[i, p], b.powers[i + 1, p] = even, odd
     for p in range(_LANES):
-        origin[p], step[p], peak[p] = found[LOW, p], (found[HIGH, p] - found[LOW, p]) / _CELLS, -np.inf
-    for j in range(_CELLS + 3):
-        out = grid[j]
-        for p in range(_LANES):
-            x = origin[p] + (j - 1) * step[p]
-            even, odd = powers.flat[(_COUNT - 2) * _LANES + p], powers.flat[(_COUNT - 1) * _LANES + p]
-            for i in range(_COUNT - 4, -1, -2):
-                even = even * (x * x) + powers.flat[i * _LANES + p]
-                odd = odd * (x * x) + powers.flat[(i + 1) * _LANES + p]
-            out[p] = even + x * odd
-    for j in range(1, _CELLS + 2):
-        row = grid[j]
-        for p in range(_LANES):
-            peak[p] = _larger(row[p], peak[p])
+        b.middle[p], b.half[p] = 0.0, 1.0
 
 
-@kernel
-def _narrow(
-    grid: np.ndarray, origin: np.ndarray, step: np.ndarray, peak: np.ndarray, found: np.ndarray, work: np.ndarray
-) -> None:
+@part
+def _recentre(b: Any) -> None:
+    """Expand the polynomial about the middle of the window, by repeated synthetic division."""
+    for p in range(_LANES):
+        b.middle[p], b.half[p] = (b.high[p] + b.low[p]) / 2, (b.high[p] - b.low[p]) / 2
+    for i in range(_COUNT - 1):
+        for j in range(_COUNT - 2, i - 1, -1):
+            for p in range(_LANES):
+                b.powers[np.uintp(j), p] += b.middle[p] * b.powers[np.uintp(j + 1), p]
+
+
+@part
+def _round(b: Any) -> None:
+    """The polynomial in single precision, without its constant, in a variable that is -1 and 1 at the window's ends."""
+    for p in range(_LANES):
+        b.scale[p], b.error[p] = 1.0, abs(b.powers[_COUNT, p]) + abs(b.powers[_COUNT + 1, p])
+    for i in range(1, _COUNT):
+        for p in range(_LANES):
+            b.scale[p] *= b.half[p]
+            term = b.scale[p] * b.powers[i, p]
+            b.local[i, p], b.error[p] = term, b.error[p] + _ROUNDING * abs(term)
+
+
+@part
+def _scan(b: Any) -> None:
+    """Fill the grid with the polynomial at equal steps over the window, and at two more points on either side."""
+    centre = _CELLS // 2 + 2
+    for p in range(_LANES):
+        b.peak[p], b.grid[centre, p] = 0.0, 0.0
+    for j in range(1, centre + 1):
+        x = single(2 * j / _CELLS)
+        for p in range(_LANES):
+            even, odd = b.local[_COUNT - 2, p], b.local[_COUNT - 1, p]
+            for i in range(_COUNT - 4, 0, -2):
+                even, odd = even * (x * x) + b.local[i, p], odd * (x * x) + b.local[i + 1, p]
+            even, odd = even * (x * x), (odd * (x * x) + b.local[1, p]) * x
+            b.grid[centre + j, p], b.grid[centre - j, p] = even + odd, even - odd
+            if j <= _CELLS // 2:
+                b.peak[p] = _larger(even + abs(odd), b.peak[p])
+
+
+@part
+def _narrow(b: Any) -> None:
     """Shrink the window to the cells that may come within DEPTH of the peak."""
-    first, last, sharpest, level = 0, _LANES, 2 * _LANES, 3 * _LANES
     for p in range(_LANES):
-        work.flat[first + p], work.flat[last + p], work.flat[sharpest + p] = _CELLS, 0.0, 0.0
-        work.flat[level + p] = peak[p] - DEPTH - 8 * found[TAIL, p]
+        b.first[p], b.last[p], b.bend[p] = 0.0, 0.0, 0.0
+        b.level[p] = b.peak[p] - DEPTH - 8 * b.error[p]
     for j in range(_CELLS + 1):
-        rows = grid[j : j + 3]
         for p in range(_LANES):
-            here = rows.flat[_LANES + p]
-            bend = abs(rows.flat[p] + rows.flat[2 * _LANES + p] - 2 * here)
+            here = b.grid[j + 2, p]
+            bend = abs(b.grid[j + 1, p] + b.grid[j + 3, p] - single(2) * here)
             # A parabola rises above its nearest grid point by at most an eighth of its second difference.
-            live = here + 0.25 * bend >= work.flat[level + p]
-            work.flat[first + p] = -_larger(-j if live else -_CELLS, -work.flat[first + p])
-            work.flat[last + p] = _larger(j if live else 0, work.flat[last + p])
-            work.flat[sharpest + p] = _larger(bend if live else 0.0, work.flat[sharpest + p])
+            live = single(1) if here + single(0.25) * bend >= b.level[p] else single(0)
+            b.first[p] = _larger(live * single(_CELLS - j), b.first[p])  # counted from the end
+            b.last[p] = _larger(live * single(j), b.last[p])
+            b.bend[p] = _larger(live * bend, b.bend[p])
     for p in range(_LANES):
-        margin, bend = 4 * found.flat[TAIL * _LANES + p], work.flat[sharpest + p]
-        found.flat[LOW * _LANES + p] = origin[p] + step[p] * _clip(work.flat[first + p] - 1, 0.0, _CELLS)
-        found.flat[HIGH * _LANES + p] = origin[p] + step[p] * _clip(work.flat[last + p] + 1, 0.0, _CELLS)
-        found.flat[FLOOR * _LANES + p] = peak[p] - margin
-        found.flat[CEILING * _LANES + p] = peak[p] + 0.25 * bend + margin
-        found.flat[ROUGHNESS * _LANES + p] = bend * bend
+        b.low[p] = b.middle[p] - b.half[p] * (_clip(b.first[p] + 1.0, 0.0, 1.0 * _CELLS) * (2 / _CELLS) - 1)
+        b.high[p] = b.middle[p] + b.half[p] * (_clip(b.last[p] + 1.0, 0.0, 1.0 * _CELLS) * (2 / _CELLS) - 1)
 
 
-@kernel
-def _integrate(
-    grid: np.ndarray, step: np.ndarray, peak: np.ndarray, cumulative: np.ndarray, found: np.ndarray, work: np.ndarray
-) -> None:
+@part
+def _integrate(b: Any) -> None:
     """The mass up to each grid point by the trapezoid rule with its end corrections, which is of fourth order."""
-    running, rough, top = 0, _LANES, 2 * _LANES
+    half = single(0.5)
     for p in range(_LANES):
-        work.flat[running + p], work.flat[rough + p], work.flat[top + p] = 0.0, 0.0, peak[p]
+        b.running[p], b.rough[p] = 0.0, 0.0
     for j in range(_CELLS + 1):
-        rows, out, inside = grid[j : j + 3], cumulative[j], 1.0 if j else 0.0
+        inside = single(j > 0)
         for p in range(_LANES):
-            before, here, after = rows.flat[p], rows.flat[_LANES + p], rows.flat[2 * _LANES + p]
-            density, slope = rough_exp(here - work.flat[top + p]), 0.5 * (after - before)
-            change = abs(before + after - 2 * here) + slope * slope
-            correction = _clip(slope * (1 / 12), -0.5, 0.5)
-            mass = work.flat[running + p] + inside * density * (0.5 - correction)
-            out[p] = mass
-            work.flat[running + p] = mass + density * (0.5 + correction)
-            work.flat[rough + p] += density * change * change
-    total = cumulative[_CELLS]
+            before, here, after = b.grid[j + 1, p], b.grid[j + 2, p], b.grid[j + 3, p]
+            # With a slope from three points, the draws from a skewed density would lean to one side.
+            slope = single(2 / 3) * (after - before) - single(1 / 12) * (b.grid[j + 4, p] - b.grid[j, p])
+            density, correction = single_exp(here - b.peak[p]), _clip(slope * single(1 / 12), -half, half)
+            change = abs(before + after - single(2) * here) + slope * slope
+            b.mass[j, p] = b.running[p] + inside * density * (half - correction)
+            b.running[p] = b.mass[j, p] + density * (half + correction)
+            b.rough[p] += density * change * change
     for p in range(_LANES):
-        found.flat[LOG_MASS * _LANES + p] = work.flat[top + p] + log(total[p] * step[p] + 1e-300)
-        roughness = 2 * work.flat[rough + p] / (total[p] + 1e-300)
-        found.flat[ROUGHNESS * _LANES + p] = _larger(roughness, found.flat[ROUGHNESS * _LANES + p])
+        b.total[p] = b.mass[_CELLS, p] + single(1e-30)
 
 
-@kernel
-def _choose(cumulative: np.ndarray, cells: int, share: np.ndarray, chosen: np.ndarray, rest: np.ndarray) -> None:
-    """The cell in which the mass reaches `share` of its total, and the share of that cell's mass that it takes."""
-    total = cumulative[cells]
+@part
+def _choose(b: Any, cells: int) -> None:
+    """Find the cell in which the mass reaches `share` of its total, and make `share` that of the cell's own mass.
+
+    The first rows of `local` get the grid's values at the cell's ends and on either side of them.
+    """
     for p in range(_LANES):
-        chosen[p], rest[p] = 0.0, share[p] * total[p]
+        b.chosen[p], b.share[p] = 0, b.share[p] * b.mass[cells, p]
     for j in range(1, cells):
-        row = cumulative[j]
         for p in range(_LANES):
-            chosen[p] += 1.0 if row[p] <= rest[p] else 0.0
+            b.chosen[p] += b.mass[j, p] <= b.share[p]
     for p in range(_LANES):
-        j = np.uintp(chosen[p])
-        below, above = cumulative[j, p], cumulative[j + np.uintp(1), p]
-        rest[p] = _clip((rest[p] - below) / (above - below + 1e-300), 0.0, 1.0)
+        row = np.uintp(b.chosen[p])
+        b.first[p], b.last[p] = b.mass[row, p], b.mass[row + np.uintp(1), p]
+        for i in range(4):
+            b.local[i, p] = b.grid[row + np.uintp(i + 1), p]
+    for p in range(_LANES):
+        b.share[p] = _clip((b.share[p] - b.first[p]) / (b.last[p] - b.first[p] + single(1e-30)), single(0), single(1))
 
 
-@kernel
-def _locate(grid: np.ndarray, cumulative: np.ndarray, share: np.ndarray, out: np.ndarray, work: np.ndarray) -> None:
+@part
+def _locate(b: Any) -> None:
     """The quantile in grid steps: choose a cell, then a part of it, in which the density is as good as linear."""
-    cell, rest, part, last = work[0], work[1], work[2], work[3]
-    linear, square, cube, previous = 4 * _LANES, 5 * _LANES, 6 * _LANES, 7 * _LANES
-    _choose(cumulative, _CELLS, share, cell, rest)
+    _choose(b, np.intp(_CELLS))
     for p in range(_LANES):
-        j = int(cell[p])
-        before, after, beyond = (
-            grid[j, p] - grid[j + 1, p],
-            grid[j + 2, p] - grid[j + 1, p],
-            grid[j + 3, p] - grid[j + 1, p],
-        )
-        second, third = (before + after) / 2, (beyond - 3 * after - before) / 6
-        work.flat[linear + p], work.flat[square + p], work.flat[cube + p] = after - second - third, second, third
-        work.flat[previous + p] = 1.0
-    # The grid has served, so its rows now hold the density within the cell.
-    for p in range(_LANES):
-        grid[0, p], cumulative[0, p] = 1.0, 0.0
-    for j in range(1, _SUBCELLS + 1):
-        t, densities, masses = j / _SUBCELLS, grid[j - 1 : j + 1], cumulative[j - 1 : j + 1]
+        here = b.local[1, p]
+        before, after, beyond = b.local[0, p] - here, b.local[2, p] - here, b.local[3, p] - here
+        second, third = (before + after) * single(0.5), (beyond - single(3) * after - before) * single(1 / 6)
+        b.local[1, p], b.local[2, p], b.local[3, p] = after - second - third, second, third
+        b.place[p], b.grid[2, p], b.mass[0, p] = b.chosen[p], 1.0, 0.0
+    # The grid has served, so its rows now hold the density within the cell, from a cubic in its log.
+    for j in range(_SUBCELLS):
+        t = single((j + 1) / _SUBCELLS)
         for p in range(_LANES):
-            density = rough_exp(t * (work.flat[linear + p] + t * (work.flat[square + p] + t * work.flat[cube + p])))
-            densities.flat[_LANES + p] = density
-            masses.flat[_LANES + p] = masses.flat[p] + densities.flat[p] + density
-    _choose(cumulative, _SUBCELLS, rest, part, last)
+            rise = t * (b.local[1, p] + t * (b.local[2, p] + t * b.local[3, p]))
+            b.grid[j + 3, p] = single_exp(rise if rise < single(40) else single(40))
+            b.mass[j + 1, p] = b.mass[j, p] + b.grid[j + 2, p] + b.grid[j + 3, p]
+    _choose(b, np.intp(_SUBCELLS))
     for p in range(_LANES):
-        j = int(part[p])
-        work.flat[linear + p], work.flat[square + p] = grid[j, p], grid[j + 1, p]
+        left, share = b.local[1, p] / (b.local[1, p] + b.local[2, p]), b.share[p]
+        within = share / (left + np.sqrt(left * left + (single(1) - single(2) * left) * share))
+        b.place[p] += (single(b.chosen[p]) + _clip(within, single(0), single(1))) * single(1 / _SUBCELLS)
+
+
+@part
+def _save(b: Any, peaks: np.ndarray, report: np.ndarray, start: int, count: int) -> None:
     for p in range(_LANES):
-        left = work.flat[linear + p] / (work.flat[linear + p] + work.flat[square + p])
-        within = last[p] / (left + np.sqrt(left * left + (1 - 2 * left) * last[p]) + 1e-300)
-        out[p] = cell[p] + (part[p] + _clip(within, 0.0, 1.0)) / _SUBCELLS
+        step = b.half[p] * (2 / _CELLS)
+        b.report[QUANTILE, p], b.report[MASS, p] = b.middle[p] - b.half[p] + step * b.place[p], step * b.total[p]
+        b.report[LOW, p], b.report[HIGH, p] = b.low[p], b.high[p]
+        b.report[ERROR, p], b.report[DOUBT, p] = b.error[p], 4 * b.error[p] + 0.25 * b.bend[p]
+        b.report[ROUGHNESS, p] = _larger(b.bend[p] * b.bend[p], single(2) * b.rough[p] / b.total[p])
+    for p in range(count):
+        peaks[start + np.uintp(p)] = b.base[p] + b.powers[0, p] + b.peak[p]
+    for row in range(7):
+        for p in range(count):
+            report[row, start + np.uintp(p)] = b.report[row, p]
 
 
 @kernel
 def choose_pieces(owners: np.ndarray, log_masses: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For densities cut into pieces, sorted by owner and position: the piece that holds each owner's quantile, and the
-    share of that piece's mass below it."""
+    """The piece that holds each owner's quantile, and the share of that piece's mass that lies below it.
+
+    The pieces come sorted by owner, and then by position.
+    """
     pieces, shares = np.empty(owners.size, np.intp), np.empty(owners.size)
     count = start = 0
     while start < owners.size:

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from fastgibbs_kernels.elementary import exp, inline, kernel
-
-_LANES = 256
+from fastgibbs_kernels.elementary import LANES, combine, exp, kernel, part
 
 
 @kernel
@@ -16,53 +14,66 @@ def evaluate(
     `factor` and `exponent` (band, term) are the coefficients of P and Q. Term i is the product over parameters of
     the Chebyshev polynomials of `orders[i]`, and term 0 is the constant.
     """
-    chebyshev = np.ones((len(points), max(orders.max(), 1) + 1, _LANES))
-    basis, sums = np.ones((len(orders), _LANES)), np.empty((2, _LANES))
-    for start in range(0, points.shape[1], _LANES):
-        size = min(_LANES, points.shape[1] - start)
-        for d in range(len(points)):
-            _recur(points[d, start : start + size], box[d, 0], box[d, 1], orders[:, d].max(), chebyshev[d])
+    # The first rows hold each parameter's polynomials, and the others those terms that are products of several.
+    count, depth = len(points), 2
+    for order in orders.flat:
+        depth = max(depth, order + 1)
+    rows, where = np.ones((count * depth + len(orders), LANES)), np.zeros(len(orders), np.uintp)
+    scale, power = np.empty(LANES), np.empty(LANES)
+    for start in range(0, points.shape[1], LANES):
+        size = min(LANES, points.shape[1] - start)
+        for d in range(count):
+            _recur(points[d, start : start + size], box[d, 0], box[d, 1], rows[d * depth : (d + 1) * depth])
         for term in range(1, len(orders)):
-            for p in range(_LANES):
-                basis[term, p] = chebyshev[0, orders[term, 0], p]
-            for d in range(1, len(points)):
-                order = orders[term, d]
-                for p in range(_LANES if order else 0):
-                    basis[term, p] *= chebyshev[d, order, p]
+            where[term] = _multiply(orders[term], depth, rows, count * depth + term)
         for band in range(len(out)):
-            _combine(factor[band], basis, sums[0])
-            _combine(exponent[band], basis, sums[1])
-            row = out[band, start : start + size]
-            for p in range(size):
-                row[p] = sums[0, p] * exp(sums[1, p])
+            row, factors, exponents = out[band, start : start + size], _trimmed(factor[band]), _trimmed(exponent[band])
+            if exponents.size == 1:
+                combine(factors, rows, where, scale)
+                constant = exp(exponents[0])
+                for p in range(size):
+                    row[p] = scale[p] * constant
+                continue
+            combine(exponents[1:], rows, where[1:], power)
+            constant, offset = factors[0], exponents[0]
+            if factors.size == 1:
+                for p in range(size):
+                    row[p] = constant * exp(offset + power[p])
+            else:
+                combine(factors, rows, where, scale)
+                for p in range(size):
+                    row[p] = scale[p] * exp(offset + power[p])
 
 
-@inline
-def _recur(values: np.ndarray, low: float, high: float, degree: int, chebyshev: np.ndarray) -> None:
+@part
+def _recur(values: np.ndarray, low: float, high: float, chebyshev: np.ndarray) -> None:
     centre, scale = (low + high) / 2, 2 / (high - low)
     for p in range(values.size):
         chebyshev[1, p] = (values[p] - centre) * scale
-    for n in range(2, degree + 1):
+    for n in range(2, len(chebyshev)):
         x, before, last, new = chebyshev[1], chebyshev[n - 2], chebyshev[n - 1], chebyshev[n]
-        for p in range(_LANES):
+        for p in range(LANES):
             new[p] = 2 * x[p] * last[p] - before[p]
 
 
-@kernel
-def _combine(coefficients: np.ndarray, basis: np.ndarray, out: np.ndarray) -> None:
-    constant, count = coefficients[0], coefficients.size
+@part
+def _multiply(orders: np.ndarray, depth: int, rows: np.ndarray, spare: int) -> int:
+    """The row that holds one term, which is `spare` if it had to be multiplied out."""
+    found = 0
+    for d in range(orders.size):
+        if orders[d] and found:
+            left, right, out = rows[found], rows[d * depth + orders[d]], rows[spare]
+            for p in range(LANES):
+                out[p] = left[p] * right[p]
+            found = spare
+        elif orders[d]:
+            found = d * depth + orders[d]
+    return found
+
+
+@part
+def _trimmed(coefficients: np.ndarray) -> np.ndarray:
+    count = coefficients.size
     while count > 1 and coefficients[count - 1] == 0.0:
         count -= 1
-    for p in range(_LANES):
-        out[p] = constant
-    # Four terms to a pass save most of the stores.
-    grouped = count - (count - 1) % 4
-    for i in range(1, grouped, 4):
-        a, b, c, d = coefficients[i], coefficients[i + 1], coefficients[i + 2], coefficients[i + 3]
-        rows = basis[i : i + 4]
-        for p in range(_LANES):
-            out[p] += a * rows[0, p] + b * rows[1, p] + c * rows[2, p] + d * rows[3, p]
-    for i in range(grouped, count):
-        a, row = coefficients[i], basis[i]
-        for p in range(_LANES):
-            out[p] += a * row[p]
+    return coefficients[:count]

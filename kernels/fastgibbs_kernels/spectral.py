@@ -5,58 +5,11 @@ A table has the shape (band, trial, column). Entries go in blocks, and every inn
 
 import numpy as np
 
-from fastgibbs_kernels.elementary import inline, kernel, log
+from fastgibbs_kernels.elementary import LANES, combine, inline, kernel, log, part
 
-_LANES = 128
 _TINY = 1e-300
-# The share of a foreground's information that the others may take before what is left is rounding error.
+# The least share of a foreground's information that the others leave it; less is rounding error.
 _LEAST_LEFT = 1e-14
-
-
-@kernel
-def sum_squares(table: np.ndarray, weight: np.ndarray, pixels: np.ndarray, out: np.ndarray) -> None:
-    """out[trial, i] = sum over bands of weight[band, pixels[i]] table[band, trial, i or 0]^2."""
-    local = np.empty((len(table), _LANES))
-    for start in range(0, pixels.size, _LANES):
-        stop = min(start + _LANES, pixels.size)
-        _gather(weight, pixels[start:stop], local)
-        for trial in range(len(out)):
-            row = out[trial, start:stop]
-            for p in range(row.size):
-                row[p] = 0.0
-            for band in range(len(table)):
-                if table.shape[2] == 1:
-                    square = table[band, trial, 0] ** 2
-                    for p in range(row.size):
-                        row[p] += square * local[band, p]
-                else:
-                    values = table[band, trial, start:stop]
-                    for p in range(row.size):
-                        row[p] += values[p] * values[p] * local[band, p]
-
-
-@kernel
-def half_log(values: np.ndarray) -> None:
-    """Replace `values` by the log of their root. A value of zero, as in a pixel without data, gives a constant."""
-    flat = values.reshape(-1)
-    for p in range(flat.size):
-        flat[p] = 0.5 * log(flat[p] + _TINY)
-
-
-@kernel
-def _gather(source: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
-    """Copy columns of `source` to the first lanes of `out`."""
-    consecutive = True
-    for p in range(indices.size):
-        consecutive &= indices[p] == indices[0] + p
-    for row in range(len(source)):
-        if consecutive:
-            values = source[row, indices[0] :]
-            for p in range(indices.size):
-                out[row, p] = values[p]
-        else:
-            for p in range(indices.size):
-                out[row, p] = source[row, np.uintp(indices[p])]
 
 
 @kernel
@@ -75,84 +28,130 @@ def add_likelihood(
 
     With one or two amplitudes (s, t), and sums over bands b and over the amplitudes k that are already eliminated,
 
-        y_s = sum_b m_b linear[b, s],    B_ks = sum_b m_b coupling[k, b, s],
+        y_s = sum_b m_b linear[b, s],    B_ks = sum_b m_b coupling[b, k, s],
         A_st = sum_b m_b^2 quadratic[b, s, t] - sum_k B_ks B_kt.
 
-    It is y - A / 2 for an amplitude of one, and y' A^-1 y / 2 - volume log|A| / 2 if `marginal`.
+    It is y - A / 2 for an amplitude of one, and y' A^-1 y / 2 - volume log|A| / 2 if `marginal`. The last two indices
+    of `quadratic` and of `coupling` come merged, so that all three arrays are (band, row, pixel).
     """
-    bands, trials, _ = table.shape
-    stokes, others, size = linear.shape[1], len(coupling), linear.shape[2]
-    mixing = np.zeros((bands, trials, _LANES))
-    local_linear = np.zeros((bands, stokes, _LANES))
-    local_quadratic = np.zeros((bands, stokes * stokes, _LANES))
-    local_coupling = np.zeros((others, bands, stokes, _LANES))
-    y, a, b = np.empty((2, _LANES)), np.empty((4, _LANES)), np.empty((2, _LANES))
-    taken, result = np.zeros((3, _LANES)), np.empty(_LANES)
-    shared = -1  # the column that fills every lane of `mixing`
-    for start in range(0, pixels.size, _LANES):
-        block, chosen = pixels[start : start + _LANES], columns[start : start + _LANES]
-        if not _all_equal(chosen):
-            _gather(table.reshape(bands * trials, -1), chosen, mixing.reshape(-1, _LANES))
-            shared = -1
-        elif chosen[0] != shared:
-            shared = chosen[0]
-            _gather(table.reshape(bands * trials, -1), np.full(_LANES, shared), mixing.reshape(-1, _LANES))
-        _gather(linear.reshape(-1, size), block, local_linear.reshape(-1, _LANES))
-        _gather(quadratic.reshape(-1, size), block, local_quadratic.reshape(-1, _LANES))
-        for k in range(others):
-            _gather(coupling[k].reshape(-1, size), block, local_coupling[k].reshape(-1, _LANES))
-        for trial in range(trials):
-            for s in range(stokes):
-                _project(mixing, trial, False, local_linear, s, y[s])
-            for s in range(stokes * stokes):
-                if s != 2:
-                    _project(mixing, trial, True, local_quadratic, s, a[s])
-            for k in range(others):
-                for s in range(stokes):
-                    _project(mixing, trial, False, local_coupling[k], s, b[s])
-                _take(b, stokes, k > 0, taken)
+    bands, stokes, _ = linear.shape
+    # One sum over bands for each row of `linear`, `coupling` and `quadratic`, in that order.
+    plain = stokes + coupling.shape[1]
+    terms, sums = np.zeros((plain + stokes**2, bands, LANES)), np.empty((plain + stokes**2, LANES))
+    y, b, a = sums[:stokes], sums[stokes:plain], sums[plain:]
+    mixing, common, every = np.zeros((bands, LANES)), np.empty(bands), _count(bands)
+    taken, result = np.zeros((3, LANES)), np.empty(LANES)
+    for start in range(0, pixels.size, LANES):
+        block, chosen, row = pixels[start : start + LANES], columns[start : start + LANES], 0
+        for source in (linear, coupling, quadratic):
+            for i in range(source.shape[1]):
+                _gather(source, i, block, terms[row])
+                row += 1
+        shared = _rises_by(chosen, np.intp(0))
+        for trial in range(len(out)):
+            if shared:
+                for band in range(bands):
+                    common[band] = table[band, trial, chosen[0]]
+            else:
+                _gather(table, trial, chosen, mixing)
+            for row in range(len(sums)):
+                if row == plain + 2:  # A is symmetric
+                    continue
+                if shared:
+                    for band in range(bands if row == plain else 0):
+                        common[band] *= common[band]
+                    combine(common, terms[row], every, sums[row])
+                else:
+                    _dot(mixing, row >= plain, terms[row], sums[row])
+            _multiply(b, stokes, taken)
             if not marginal:
-                for p in range(_LANES):
+                for p in range(LANES):
                     result[p] = y[0, p] - 0.5 * (a[0, p] - taken[0, p])
             elif stokes == 1:
                 _integrate_one(y, a, taken, volume, result)
             else:
                 _integrate_two(y, a, taken, volume, result)
-            row = out[trial, start : start + _LANES]
+            line = out[trial, start : start + LANES]
             for p in range(block.size):
-                row[p] += result[p]
+                line[p] += result[p]
 
 
-@inline
-def _all_equal(values: np.ndarray) -> bool:
-    equal = True
+@kernel
+def sum_squares(table: np.ndarray, weight: np.ndarray, pixels: np.ndarray, out: np.ndarray) -> None:
+    """out[trial, i] = sum over bands of weight[band, 0, pixels[i]] table[band, trial, i or 0]^2."""
+    bands = len(table)
+    local, squares, every, result = np.zeros((bands, LANES)), np.empty(bands), _count(bands), np.empty(LANES)
+    for start in range(0, pixels.size, LANES):
+        _gather(weight, np.intp(0), pixels[start : start + LANES], local)
+        for trial in range(len(out)):
+            line = out[trial, start : start + LANES]
+            if table.shape[2] == 1:
+                for band in range(bands):
+                    squares[band] = table[band, trial, 0] * table[band, trial, 0]
+                combine(squares, local, every, result)
+            else:
+                for band in range(bands):
+                    values = table[band, trial, start : start + LANES]
+                    for p in range(line.size):
+                        result[p] = values[p] * values[p] * local[band, p] + (result[p] if band else 0.0)
+            for p in range(line.size):
+                line[p] = result[p]
+
+
+@kernel
+def half_log(values: np.ndarray) -> None:
+    """Replace flat `values` by the log of their root. A zero, as in a pixel without data, gives a finite constant."""
     for p in range(values.size):
-        equal &= values[p] == values[0]
-    return equal
+        values[p] = 0.5 * log(values[p] + _TINY)
 
 
-@kernel
-def _project(mixing: np.ndarray, trial: int, square: bool, terms: np.ndarray, row: int, out: np.ndarray) -> None:
-    """out = sum over bands of the mixing, or its square, times terms[band, row]."""
-    for p in range(_LANES):
-        out[p] = 0.0
-    for band in range(len(mixing)):
-        m, term = mixing[band, trial], terms[band, row]
-        if square:
-            for p in range(_LANES):
-                out[p] += m[p] * m[p] * term[p]
+@part
+def _count(size: int) -> np.ndarray:
+    numbers = np.empty(size, np.uintp)
+    for i in range(size):
+        numbers[i] = i
+    return numbers
+
+
+@part
+def _rises_by(values: np.ndarray, step: int) -> bool:
+    regular = True
+    for p in range(values.size):
+        regular &= values[p] == values[0] + step * p
+    return regular
+
+
+@part
+def _gather(source: np.ndarray, row: int, indices: np.ndarray, out: np.ndarray) -> None:
+    """out[band, p] = source[band, row, indices[p]]."""
+    consecutive = _rises_by(indices, np.intp(1))
+    for band in range(len(source)):
+        if consecutive:
+            values = source[band, row, indices[0] :]
+            for p in range(indices.size):
+                out[band, p] = values[p]
         else:
-            for p in range(_LANES):
-                out[p] += m[p] * term[p]
+            for p in range(indices.size):
+                out[band, p] = source[band, row, np.uintp(indices[p])]
 
 
-@kernel
-def _take(b: np.ndarray, stokes: int, add: bool, taken: np.ndarray) -> None:
-    """Set `taken` to the upper triangle of B B', or add that."""
-    for entry in range(2 * stokes - 1):
-        left, right, out = b[entry // 2], b[(entry + 1) // 2], taken[entry]
-        for p in range(_LANES):
-            out[p] = left[p] * right[p] + (out[p] if add else 0.0)
+@part
+def _dot(mixing: np.ndarray, square: bool, rows: np.ndarray, out: np.ndarray) -> None:
+    """The sum over bands of `rows` times the mixing, or times its square."""
+    for band in range(len(mixing)):
+        for p in range(LANES):
+            m = mixing[band, p]
+            out[p] = (m * m if square else m) * rows[band, p] + (out[p] if band else 0.0)
+
+
+@part
+def _multiply(b: np.ndarray, stokes: int, taken: np.ndarray) -> None:
+    """The upper triangle of B' B."""
+    for k in range(0, len(b), stokes):
+        for entry in range(2 * stokes - 1):
+            left, right, out = b[k + entry // 2], b[k + (entry + 1) // 2], taken[entry]
+            for p in range(LANES):
+                out[p] = left[p] * right[p] + (out[p] if k else 0.0)
 
 
 @inline
@@ -161,16 +160,16 @@ def _pivot(left: float, whole: float) -> float:
     return least if left < least else left
 
 
-@kernel
+@part
 def _integrate_one(y: np.ndarray, a: np.ndarray, taken: np.ndarray, volume: float, out: np.ndarray) -> None:
-    for p in range(_LANES):
+    for p in range(LANES):
         pivot = _pivot(a[0, p] - taken[0, p], a[0, p])
         out[p] = 0.5 * (y[0, p] * y[0, p] / pivot - volume * log(pivot))
 
 
-@kernel
+@part
 def _integrate_two(y: np.ndarray, a: np.ndarray, taken: np.ndarray, volume: float, out: np.ndarray) -> None:
-    for p in range(_LANES):
+    for p in range(LANES):
         first, cross = _pivot(a[0, p] - taken[0, p], a[0, p]), a[1, p] - taken[1, p]
         inverse = 1.0 / first
         second = _pivot(a[3, p] - taken[2, p] - cross * cross * inverse, a[3, p])
