@@ -1,15 +1,14 @@
 """The store's figures in docs/store.md. Stores go to a temporary folder, and are deleted.
 
-    python perf/store_scale.py cost      # the share of a draw that goes into writing
-    python perf/store_scale.py memory    # peak memory of 1,000 and of 10,000 draws, at Nside 16
-    python perf/store_scale.py size      # 4 chains of 10,000 draws (12 GB): files, reading, memory of the summary
+    python -m perf.store_scale cost      # the share of a draw that goes into writing
+    python -m perf.store_scale memory    # peak memory of 1,000 and of 10,000 draws, at Nside 16
+    python -m perf.store_scale size      # 4 chains of 10,000 draws (12 GB): files, reading, memory of the summary
 
-The simulated sky has the size of the WMAP example: five bands, Nside 64, lmax 150, a 15% Galactic cut.
+`cost` and `size` use the reference problem: five bands, Nside 64, lmax 150.
 """
 
 import argparse
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -26,46 +25,22 @@ import fastgibbs as fg
 from fastgibbs.running.chain import Chain, make_sampler, stored_variables
 from fastgibbs.running.resources import serial_blas
 from fastgibbs.sampling.sampler import Sampler
-from fastgibbs.store.inputs import pack_inputs
-from fastgibbs.store.layout import Layout, create, expected_bytes
+from fastgibbs.store.layout import expected_bytes
 from fastgibbs.store.settings import Settings
 from fastgibbs.store.writer import ChainWriter
+from perf import problems
+from perf.measure import new_store, peak_megabytes
 
 
-def sky(nside: int) -> tuple[fg.Dataset, fg.Model]:
-    freqs = {"K": 22.8, "Ka": 33.0, "Q": 40.7, "V": 60.8, "W": 93.5}
-    channels = [fg.Channel(n, freq_ghz=f, rms=2.0, fwhm_deg=192 / nside, nside=nside) for n, f in freqs.items()]
-    lowfreq = fg.PowerLaw(nu0_ghz=22.8, beta=fg.Gaussian(-3.0, 0.3, bounds=(-4.0, -2.0)))
-    height = np.linspace(1, -1, 12 * nside**2)
-    dust = np.random.default_rng(0).lognormal(size=height.size) / (0.1 + np.abs(height))
-    components = [
-        fg.CMB(lmax=150 * nside // 64),
-        fg.Monopole(),
-        fg.Dipole(),
-        fg.Template("dust", dust, sed=fg.PowerLaw(nu0_ghz=94.0, beta=1.7)),
-        fg.Foreground("lowfreq", sed=lowfreq),
-    ]
-    model = fg.Model(components, constraints=[fg.OrthogonalOffsets("lowfreq")])
-    return fg.simulate(model, channels, seed=0, mask=np.abs(height) > 0.15).data, model
-
-
-def prepared(settings: Settings) -> tuple[Sampler, Callable[[Path, Settings], Layout]]:
-    """A sampler, and a function that makes an empty store for it."""
-    data, model = sky(64)
-    sampler = make_sampler(data, model, settings)
+def prepared(settings: Settings) -> Sampler:
+    sampler = make_sampler(*problems.reference(), settings)
     sampler.prepare()
-
-    def new_store(path: Path, settings: Settings) -> Layout:
-        inputs = pack_inputs(data=data, model=model.stored(data))
-        create(path, settings, stored_variables(sampler), sampler.coords, {"facts": sampler.facts}, inputs)
-        return Layout(path)
-
-    return sampler, new_store
+    return sampler
 
 
 def cost(folder: Path) -> None:
     """Everything in the chain loop but the sampler's own time counts as writing, flushes to the disk included."""
-    sampler, new_store = prepared(Settings(draws=1, warmup=0, chains=1, seed=0))
+    sampler = prepared(Settings(draws=1, warmup=0, chains=1, seed=0))
     inside = np.zeros(2)
 
     def clocks() -> np.ndarray:
@@ -82,7 +57,7 @@ def cost(folder: Path) -> None:
     sampler.advance, sampler.record = timed(sampler.advance), timed(sampler.record)
     for thin_maps, draws in ((2, 2), (10, 200), (1, 200)):  # the first run loads the kernels
         layout = new_store(
-            folder / str(thin_maps), Settings(draws=draws, warmup=0, chains=1, seed=0, thin_maps=thin_maps)
+            folder / str(thin_maps), sampler, Settings(draws=draws, warmup=0, chains=1, seed=0, thin_maps=thin_maps)
         )
         chain = Chain(sampler, layout, 0)
         inside[:], started = 0, clocks()
@@ -97,13 +72,6 @@ def cost(folder: Path) -> None:
                 print(f"{1e3 * drawing:.1f} ms of drawing, {spent / drawing:.1%}")
 
 
-def peak_megabytes() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux ru_maxrss starts from the parent's
-        return float(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
 def in_new_process(function: Callable[..., None], *arguments: Any) -> None:
     sys.stdout.flush()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -112,7 +80,9 @@ def in_new_process(function: Callable[..., None], *arguments: Any) -> None:
 
 def sample_and_report_memory(store: Path, draws: int) -> None:
     warnings.simplefilter("ignore", fg.FastgibbsWarning)
-    fg.sample(*sky(16), store, draws=draws, warmup=0, chains=1, seed=0, thin_maps=1, threads=1, progress=False)
+    fg.sample(
+        *problems.simulated(16), store, draws=draws, warmup=0, chains=1, seed=0, thin_maps=1, threads=1, progress=False
+    )
     print(f"{draws} draws: peak memory {peak_megabytes():.0f} MB", flush=True)
 
 
@@ -137,8 +107,8 @@ def summarize_and_report_memory(store: Path) -> None:
 def size(folder: Path) -> None:
     """Fill the store with random picks from 40 real draws, which compress as a real chain's do."""
     settings = Settings(draws=10_000, warmup=200, chains=4, seed=0, thin_maps=3)
-    sampler, new_store = prepared(settings)
-    layout, rng, records = new_store(folder / "run.zarr", settings), np.random.default_rng(0), []
+    sampler = prepared(settings)
+    layout, rng, records = new_store(folder / "run.zarr", sampler, settings), np.random.default_rng(0), []
     state = sampler.start(rng)
     for iteration in range(40):
         state = sampler.advance(state, rng, iteration)

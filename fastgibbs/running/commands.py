@@ -21,7 +21,7 @@ from fastgibbs.running.resources import readable_size, require_memory, serial_bl
 from fastgibbs.sampling.sampler import Sampler
 from fastgibbs.store.checkpoint import checkpointed_iterations
 from fastgibbs.store.files import explained_write_errors
-from fastgibbs.store.inputs import describe, pack_inputs, read_input
+from fastgibbs.store.inputs import as_read_back, describe, pack_inputs, read_input
 from fastgibbs.store.layout import Layout, create, expected_bytes, require_vacant, store_path, versions
 from fastgibbs.store.locks import locked
 from fastgibbs.store.settings import Settings, whole_number
@@ -113,8 +113,8 @@ def sample(
     plausibility.check(data, lmax=next((part.lmax for part in model.components if isinstance(part, CMB)), None))
     display, done = Progress(progress), [0] * settings.chains
     with serial_blas():
+        model = as_read_back(model.stored(data))
         sampler = make_sampler(data, model, settings)
-        model = model.stored(data)
         inputs = pack_inputs(data=data, model=model)
         _announce(path, settings, sampler, done, sum(array.nbytes for array in inputs.values()), display)
         if executor is None:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -47,6 +47,17 @@ def read_input(store: Path, name: str) -> Any:
         raise StoreError(f"{file} is missing or incomplete ({error}). {remedy}") from error
 
 
+def as_read_back(value: Any) -> Any:
+    """What `read_input` will return for a value.
+
+    Sums round differently over a strided array than over its stored copy, so a run starts from this too.
+    """
+    arrays: dict[int, Array] = {}
+    tree = describe(value, arrays)
+    copies = (array if array.flags.forc else np.ascontiguousarray(array) for array in arrays.values())
+    return _rebuild(tree, {str(number): array for number, array in enumerate(copies)})
+
+
 def describe(value: Any, arrays: dict[int, Array]) -> Any:
     """Turn a value into JSON. Its arrays are numbered and collected in `arrays`, a shared one only once."""
     if isinstance(value, np.generic):
@@ -76,7 +87,7 @@ def describe(value: Any, arrays: dict[int, Array]) -> Any:
     if dataclasses.is_dataclass(value):
         arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
     else:
-        arguments = value.arguments()
+        arguments = cast(Any, value).arguments()
     return {"class": name, "arguments": {key: describe(item, arrays) for key, item in arguments.items()}}
 
 
