@@ -25,9 +25,9 @@ def draw_sky(preconditioner: Preconditioner, state: State, rng: Generator, *, me
     root = isotropic.root(state.cl)
     scatter = np.sqrt((1 + memory) / (1 - memory))
     noisy = [view.draw_noise(rng, scatter) for view in system.views]
-    for noise, residual in zip(noisy, sky.residuals, strict=True):
-        noise += residual
-    alm, free = system.contract(system.weigh(noisy))
+    for noise, view in zip(noisy, system.views, strict=True):
+        noise += view.data
+    alm, free = system.gradient(sky.pulls_of(noisy))
     has_power = np.eye(len(alm)) * (root != 0)
     white = isotropic.multiply(scatter * has_power, rng.standard_normal(alm.shape))
     x = isotropic.multiply(isotropic.inverse_root(state.cl), sky.alm)

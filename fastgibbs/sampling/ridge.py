@@ -78,7 +78,7 @@ class _Point:
 
 
 def _log_likelihoods(sky: Sky) -> list[Floats]:
-    return [view.log_volume() - fit.chi2 / 2 for view, fit in zip(sky.system.views, sky.fits, strict=True)]
+    return [view.log_volume() - pull.chi2 / 2 for view, pull in zip(sky.system.views, sky.pulls, strict=True)]
 
 
 def _point(state: State) -> _Point:

@@ -9,8 +9,8 @@ from fastgibbs.arrays import Floats
 from fastgibbs.lazy import lazy
 from fastgibbs.model import Foreground
 from fastgibbs.solver.problem import Problem
-from fastgibbs.solver.system import System
-from fastgibbs.solver.view import Fit
+from fastgibbs.solver.system import Maps, System
+from fastgibbs.solver.view import Fit, Pull
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +27,14 @@ class Sky:
         return self.system.problem.origin + self.system.problem.basis @ self.free
 
     @lazy
+    def skies(self) -> list[Floats]:
+        """The maps of each patch's channels."""
+        return [view.synthesize(self.alm) for view in self.system.views]
+
+    @lazy
     def signal(self) -> list[Floats]:
         """The fields and templates in the bands of each patch."""
-        return [view.expand(self.alm, self.templates) for view in self.system.views]
+        return [view.spread(skies, self.templates) for view, skies in zip(self.system.views, self.skies, strict=True)]
 
     @lazy
     def residuals(self) -> list[Floats]:
@@ -41,17 +46,28 @@ class Sky:
         """The best pixel amplitudes for the residuals."""
         return [view.fit(residual) for view, residual in zip(self.system.views, self.residuals, strict=True)]
 
+    def pulls_of(self, data: Maps) -> list[Pull]:
+        """How other data would pull on these amplitudes."""
+        return [
+            v.pull(d, skies, self.templates) for v, d, skies in zip(self.system.views, data, self.skies, strict=True)
+        ]
+
+    @lazy
+    def pulls(self) -> list[Pull]:
+        """How the data pull on them."""
+        return self.pulls_of([view.data for view in self.system.views])
+
     @lazy
     def gradient(self) -> tuple[Floats, Floats]:
         """The gradient in `alm` and `free` of the log likelihood with the pixel amplitudes integrated out."""
-        return self.system.contract([fit.weighted for fit in self.fits])
+        return self.system.gradient(self.pulls)
 
     def with_parameters(self, changes: Mapping[str, Floats]) -> "Sky":
         """The same amplitudes under other non-linear parameters."""
         problem = self.system.problem
         sky = replace(self, system=System(problem, {**self.system.parameters, **changes}))
         if not any(_moves_signal(problem, key) for key in changes):
-            for name in ("signal",) if "gain" in changes else ("signal", "residuals"):
+            for name in ("skies", "signal") if "gain" in changes else ("skies", "signal", "residuals"):
                 if name in self.__dict__:
                     sky.__dict__[name] = self.__dict__[name]
         return sky

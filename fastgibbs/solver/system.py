@@ -4,14 +4,14 @@ With U taking amplitudes to band maps and W the noise weighting, the precision i
 [x, free template amplitudes], where a_lm = root_l x and the 1 acts on x alone.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from fastgibbs.arrays import Floats
 from fastgibbs.solver import isotropic
 from fastgibbs.solver.problem import Problem
-from fastgibbs.solver.view import View
+from fastgibbs.solver.view import Pull, View
 
 Operator = Callable[[Floats], Floats]
 # One array (band, stokes, pixel) for each patch.
@@ -43,7 +43,14 @@ class System:
 
     def contract(self, maps: Maps) -> tuple[Floats, Floats]:
         """U', the transpose of `expand`."""
-        (alm, templates), *others = (view.contract(m) for view, m in zip(self.views, maps, strict=True))
+        return self._total(view.contract(m) for view, m in zip(self.views, maps, strict=True))
+
+    def gradient(self, pulls: Sequence[Pull]) -> tuple[Floats, Floats]:
+        """The pulls of all patches, carried back to the a_lm and the free template amplitudes."""
+        return self._total((v.adjoint(p.on_skies), p.on_templates) for v, p in zip(self.views, pulls, strict=True))
+
+    def _total(self, terms: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+        (alm, templates), *others = terms
         for more_alm, more_templates in others:
             alm += more_alm
             templates += more_templates
@@ -58,7 +65,12 @@ class System:
 
         def apply(vector: Floats) -> Floats:
             x, free = self.split(vector)
-            alm, free = self.contract((weigh or self.weigh)(self.expand(isotropic.multiply(root, x), free)))
+            alm = isotropic.multiply(root, x)
+            if weigh is None:
+                templates = self.problem.basis @ -free
+                alm, free = self.gradient([view.pull(None, view.synthesize(-alm), templates) for view in self.views])
+            else:
+                alm, free = self.contract(weigh(self.expand(alm, free)))
             return self.join(x + isotropic.multiply(root.mT, alm), free)
 
         return apply

@@ -11,7 +11,6 @@ from fastgibbs.errors import InputError
 from fastgibbs.model import Dipole, Monopole, Template
 from fastgibbs.solver.patches import Patch
 from fastgibbs.sphere import directions
-from fastgibbs_kernels import weighting
 
 AnyTemplate = Monopole | Dipole | Template
 # An amplitude is (template, band); the band is None for a template with an SED.
@@ -32,7 +31,7 @@ class Design:
 
     def contract(self, maps: Floats) -> Floats:
         """The transpose of `expand`."""
-        return np.einsum("bi,bia->a", weighting.overlaps(maps.reshape(len(maps), -1), self.maps), self.coefficients)
+        return np.einsum("bi,bia->a", maps.reshape(len(maps), -1) @ self.maps.T, self.coefficients)
 
 
 class Templates:

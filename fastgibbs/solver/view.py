@@ -1,6 +1,6 @@
 """One patch at given non-linear parameters: how amplitudes reach its bands, and how its bands are weighed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,15 @@ class Fit:
 
     amplitudes: Floats  # (foreground, stokes, pixel)
     weighted: Floats  # N^-1 (m - G c), which is W m for the best fit
+    chi2: Floats  # (pixel,)
+
+
+@dataclass(frozen=True, eq=False)
+class Pull:
+    """The gradient of -chi^2 / 2 with the pixel amplitudes at their best fit, and that chi^2."""
+
+    on_skies: Floats  # (channel, stokes, pixel)
+    on_templates: Floats
     chi2: Floats  # (pixel,)
 
 
@@ -125,22 +134,59 @@ class View:
             result[bands] = self.transform.synthesize(isotropic.multiply(transfer, alm))
         return result
 
-    def expand(self, alm: Floats, templates: Floats) -> Floats:
-        """The signal of the fields and of all template amplitudes."""
+    def synthesize(self, alm: Floats) -> Floats:
+        """The map of each channel, (channel, stokes, pixel)."""
+        skies = [self.transform.synthesize(isotropic.multiply(channel.transfer, alm)) for channel in self.channels]
+        return skies[0][None] if len(skies) == 1 else np.array(skies).reshape(len(skies), *self.data.shape[1:])
+
+    def adjoint(self, skies: Iterable[Floats]) -> Floats:
+        """The transpose of `synthesize`."""
+        alm = np.zeros((self.problem.rows, (self.problem.lmax + 1) ** 2))
+        for channel, sky in zip(self.channels, skies, strict=True):
+            alm += isotropic.multiply(channel.transfer.mT, self.transform.adjoint(sky))
+        return alm
+
+    def spread(self, skies: Floats, templates: Floats) -> Floats:
+        """The signal of the channels' maps and of all template amplitudes."""
         maps = self.design.expand(templates).reshape(self.data.shape)
-        for channel in self.channels:
-            sky = self.transform.synthesize(isotropic.multiply(channel.transfer, alm))
+        for channel, sky in zip(self.channels, skies, strict=True):
             weighting.spread(channel.factor, sky, maps)
         return maps
 
+    def expand(self, alm: Floats, templates: Floats) -> Floats:
+        """The signal of the fields and of all template amplitudes."""
+        return self.spread(self.synthesize(alm), templates)
+
     def contract(self, maps: Floats) -> tuple[Floats, Floats]:
         """The transpose of `expand`."""
-        alm = np.zeros((self.problem.rows, (self.problem.lmax + 1) ** 2))
-        for channel in self.channels:
-            alm += isotropic.multiply(
-                channel.transfer.mT, self.transform.adjoint(weighting.gather(channel.factor, maps))
-            )
-        return alm, self.design.contract(maps)
+        return self.adjoint(weighting.gather(c.factor, maps) for c in self.channels), self.design.contract(maps)
+
+    def pull(self, data: Floats | None, skies: Floats, templates: Floats) -> Pull:
+        """W times what the signal leaves of `data` (None for zero), projected on the channels and the templates.
+
+        This is the inner loop of the solver. Done in one pass, it never writes a map for each band to memory.
+        """
+        size = self.patch.pixels.size
+        if self.patch.has_dense_noise:
+            fit = self.fit((0.0 if data is None else data) - self.spread(skies, templates))
+            on_skies = np.array([weighting.gather(channel.factor, fit.weighted) for channel in self.channels])
+            return Pull(on_skies, self.design.contract(fit.weighted), fit.chi2)
+        amounts, maps = self.design.coefficients @ templates, self.design.maps.reshape(-1, self.patch.stokes, size)
+        results = (
+            np.zeros(skies.shape),
+            np.zeros((-(-size // weighting.BLOCK), *amounts.shape)),
+            np.zeros(0 if data is None else size),
+        )
+        data = np.empty((0, 0, 0)) if data is None else data
+        arrays = (self.weight, self.mixing, self.gram_factor, data, self._factors, skies, amounts, maps, *results)
+        in_slices(lambda a, z: weighting.pull(*arrays, a, z), size, self.problem.threads)
+        return Pull(results[0], np.tensordot(results[1].sum(axis=0), self.design.coefficients), results[2])
+
+    @lazy
+    def _factors(self) -> Floats:
+        """Those of all channels, (channel, band, 1 or pixel)."""
+        factors = np.broadcast_arrays(np.empty((len(self.data), 1)), *(channel.factor for channel in self.channels))
+        return np.array(factors)[1:]
 
     def draw_noise(self, rng: np.random.Generator, scale: float = 1.0) -> Floats:
         """A realization of the noise, times `scale`."""

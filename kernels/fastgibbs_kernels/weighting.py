@@ -8,21 +8,10 @@ Pixels go in blocks that stay in cache, and every innermost loop runs over pixel
 import numpy as np
 from numba import njit
 
-_BLOCK = 256
-_inline = njit(inline="always", fastmath={"contract"}, error_model="numpy")
-_kernel = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
-
-
-@_inline
-def _add(out: np.ndarray, sign: float, a: np.ndarray, b: np.ndarray) -> None:
-    for p in range(a.size):
-        out[p] += sign * a[p] * b[p]
-
-
-@_inline
-def _product(out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    for p in range(a.size):
-        out[p] = a[p] * b[p]
+BLOCK = 512
+_FLAGS = {"contract", "reassoc"}
+_inline = njit(inline="always", fastmath=_FLAGS, error_model="numpy")
+_kernel = njit(cache=True, nogil=True, fastmath=_FLAGS, error_model="numpy")
 
 
 @_kernel
@@ -32,9 +21,9 @@ def factor_gram(weight: np.ndarray, mixing: np.ndarray, factor: np.ndarray, star
     A pixel without data gets a zero pivot, which gives it zero amplitudes and no weight.
     """
     bands, stokes = weight.shape[:2]
-    scratch = np.empty(_BLOCK)
-    for a in range(start, stop, _BLOCK):
-        z = min(a + _BLOCK, stop)
+    scratch = np.empty(BLOCK)
+    for a in range(start, stop, BLOCK):
+        z = min(a + BLOCK, stop)
         for i in range(len(factor)):
             for j in range(i + 1):
                 entry = factor[i, j, a:z]
@@ -71,45 +60,125 @@ def weigh(
     (m - G c)' N^-1 (m - G c). Any of those three may be empty, which skips it.
     """
     bands, stokes = weight.shape[:2]
-    count = len(factor)
-    fit, left, scratch = np.empty((count, _BLOCK)), np.empty((stokes, _BLOCK)), np.empty(_BLOCK)
-    for a in range(start, stop, _BLOCK):
-        z = min(a + _BLOCK, stop)
-        fit[:] = 0.0
-        for band in range(bands if count else 0):
+    block, fit, scratch = np.empty((bands, stokes, BLOCK)), np.empty((len(factor), BLOCK)), np.empty((stokes, BLOCK))
+    for a in range(start, stop, BLOCK):
+        z = min(a + BLOCK, stop)
+        for band in range(bands):
             for s in range(stokes):
-                _product(scratch, weight[band, s, 0, a:z], maps[band, 0, a:z])
-                for t in range(1, stokes):
-                    _add(scratch, 1.0, weight[band, s, t, a:z], maps[band, t, a:z])
-                for k in range(len(mixing)):
-                    _add(fit[k * stokes + s], 1.0, mixing[k, band, a:z], scratch)
-        _solve(factor, normals, fit, a, z)
+                _copy(block[band, s], maps[band, s, a:z])
+        _weigh_block(weight, mixing, factor, normals, block, fit, scratch, chi2, a, z)
         for i in range(len(amplitudes)):
             _copy(amplitudes[i, a:z], fit[i, : z - a])
         for band in range(bands):
             for s in range(stokes):
-                _copy(left[s], maps[band, s, a:z])
-                for k in range(len(mixing)):
-                    _add(left[s], -1.0, mixing[k, band, a:z], fit[k * stokes + s])
+                _copy(weighted[band, s, a:z], block[band, s, : z - a])
+
+
+@_kernel
+def pull(
+    weight: np.ndarray,
+    mixing: np.ndarray,
+    factor: np.ndarray,
+    data: np.ndarray,
+    factors: np.ndarray,
+    skies: np.ndarray,
+    amounts: np.ndarray,
+    templates: np.ndarray,
+    on_skies: np.ndarray,
+    on_templates: np.ndarray,
+    chi2: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Subtract a model from `data`, weigh the rest by W, and project it back on the model's maps, all in one pass.
+
+    Band b of the model is factors[:, b] (channel, 1 or pixel) times `skies` (channel, stokes, pixel), plus amounts[b]
+    times `templates` (map, stokes, pixel). The results are added to `on_skies`, `on_templates` (block, band, map) and
+    `chi2`. Empty `data` counts as zero, and an empty `chi2` is skipped.
+    """
+    bands, stokes = weight.shape[:2]
+    block, fit, scratch = np.empty((bands, stokes, BLOCK)), np.empty((len(factor), BLOCK)), np.empty((stokes, BLOCK))
+    no_normals = np.empty((0, 0))
+    for a in range(start, stop, BLOCK):
+        z = min(a + BLOCK, stop)
+        for band in range(bands):
             for s in range(stokes):
-                out = weighted[band, s, a:z]
-                _product(out, weight[band, s, 0, a:z], left[0])
-                for t in range(1, stokes):
-                    _add(out, 1.0, weight[band, s, t, a:z], left[t])
-                if chi2.size:
-                    _add(chi2[a:z], 1.0, out, left[s])
+                row = block[band, s, : z - a]
+                if data.size:
+                    _copy(row, data[band, s, a:z])
+                else:
+                    row[:] = 0.0
+                for c in range(len(skies)):
+                    _add_scaled(row, -1.0, factors[c, band], skies[c, s, a:z], a)
+                for t in range(len(templates)):
+                    _add_scaled(row, -1.0, amounts[band, t : t + 1], templates[t, s, a:z], a)
+        _weigh_block(weight, mixing, factor, no_normals, block, fit, scratch, chi2, a, z)
+        for band in range(bands):
+            for s in range(stokes):
+                row = block[band, s, : z - a]
+                for c in range(len(skies)):
+                    _add_scaled(on_skies[c, s, a:z], 1.0, factors[c, band], row, a)
+                for t in range(len(templates)):
+                    on_templates[a // BLOCK, band, t] += _dot(row, templates[t, s, a:z])
+
+
+@_kernel
+def spread(factor: np.ndarray, sky: np.ndarray, maps: np.ndarray) -> None:
+    """Add `sky` (stokes, pixel) to each band of `maps`, times `factor` (band, 1 or pixel)."""
+    for band in range(len(maps)):
+        for s in range(len(sky)):
+            _add_scaled(maps[band, s], 1.0, factor[band], sky[s], 0)
+
+
+@_kernel
+def gather(factor: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """The transpose of `spread`."""
+    sky = np.zeros(maps.shape[1:])
+    for band in range(len(maps)):
+        for s in range(len(sky)):
+            _add_scaled(sky[s], 1.0, factor[band], maps[band, s], 0)
+    return sky
+
+
+@_kernel
+def _weigh_block(
+    weight: np.ndarray,
+    mixing: np.ndarray,
+    factor: np.ndarray,
+    normals: np.ndarray,
+    block: np.ndarray,
+    fit: np.ndarray,
+    scratch: np.ndarray,
+    chi2: np.ndarray,
+    a: int,
+    z: int,
+) -> None:
+    """Replace the maps m of the pixels a to z by N^-1 (m - G c), and leave c in `fit`."""
+    bands, stokes = weight.shape[:2]
+    fit[:] = 0.0
+    for band in range(bands if len(mixing) else 0):
+        _weigh_band(weight[band], block[band], scratch, a, z)
+        for s in range(stokes):
+            for k in range(len(mixing)):
+                _add(fit[k * stokes + s], 1.0, mixing[k, band, a:z], scratch[s])
+    _solve(factor, normals, fit, a, z)
+    for band in range(bands):
+        for s in range(stokes):
+            for k in range(len(mixing)):
+                _add(block[band, s], -1.0, mixing[k, band, a:z], fit[k * stokes + s])
+        _weigh_band(weight[band], block[band], scratch, a, z)
+        for s in range(stokes):
+            if chi2.size:
+                _add(chi2[a:z], 1.0, scratch[s, : z - a], block[band, s])
+            _copy(block[band, s], scratch[s, : z - a])
 
 
 @_inline
-def _copy(out: np.ndarray, a: np.ndarray) -> None:
-    for p in range(a.size):
-        out[p] = a[p]
-
-
-@_inline
-def _scale(out: np.ndarray, a: np.ndarray) -> None:
-    for p in range(a.size):
-        out[p] *= a[p]
+def _weigh_band(weight: np.ndarray, maps: np.ndarray, out: np.ndarray, a: int, z: int) -> None:
+    for s in range(len(maps)):
+        _product(out[s], weight[s, 0, a:z], maps[0])
+        for t in range(1, len(maps)):
+            _add(out[s], 1.0, weight[s, t, a:z], maps[t])
 
 
 @_inline
@@ -129,43 +198,44 @@ def _solve(factor: np.ndarray, normals: np.ndarray, fit: np.ndarray, a: int, z: 
         _scale(fit[i], factor[i, i, a:z])
 
 
-@_kernel
-def spread(factor: np.ndarray, sky: np.ndarray, maps: np.ndarray) -> None:
-    """Add `sky` (stokes, pixel) to each band of `maps`, times `factor` (band, 1 or pixel)."""
-    for band in range(len(maps)):
-        for s in range(len(sky)):
-            _add_scaled(maps[band, s], factor[band], sky[s])
-
-
-@_kernel
-def gather(factor: np.ndarray, maps: np.ndarray) -> np.ndarray:
-    """The transpose of `spread`."""
-    sky = np.zeros(maps.shape[1:])
-    for band in range(len(maps)):
-        for s in range(len(sky)):
-            _add_scaled(sky[s], factor[band], maps[band, s])
-    return sky
+@_inline
+def _add(out: np.ndarray, sign: float, a: np.ndarray, b: np.ndarray) -> None:
+    for p in range(a.size):
+        out[p] += sign * a[p] * b[p]
 
 
 @_inline
-def _add_scaled(out: np.ndarray, factor: np.ndarray, values: np.ndarray) -> None:
+def _product(out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    for p in range(a.size):
+        out[p] = a[p] * b[p]
+
+
+@_inline
+def _copy(out: np.ndarray, a: np.ndarray) -> None:
+    for p in range(a.size):
+        out[p] = a[p]
+
+
+@_inline
+def _scale(out: np.ndarray, a: np.ndarray) -> None:
+    for p in range(a.size):
+        out[p] *= a[p]
+
+
+@_inline
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for p in range(a.size):
+        total += a[p] * b[p]
+    return total
+
+
+@_inline
+def _add_scaled(out: np.ndarray, sign: float, factor: np.ndarray, values: np.ndarray, first: int) -> None:
+    """`factor` is one number, or a map in which `values` begin at the pixel `first`."""
     if factor.size > 1:
-        _add(out, 1.0, factor, values)
+        _add(out, sign, values, factor[first:])
     elif factor[0] != 0.0:
-        scale = factor[0]
+        scale = sign * factor[0]
         for p in range(values.size):
             out[p] += scale * values[p]
-
-
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
-def overlaps(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """left @ right.T for a few long rows, a shape at which BLAS is five times slower."""
-    result = np.zeros((len(left), len(right)))
-    for a in range(0, left.shape[1], 4 * _BLOCK):
-        for i in range(len(left)):
-            for j in range(len(right)):
-                x, y, total = left[i, a : a + 4 * _BLOCK], right[j, a : a + 4 * _BLOCK], 0.0
-                for p in range(x.size):
-                    total += x[p] * y[p]
-                result[i, j] += total
-    return result

@@ -62,9 +62,20 @@ def test_matrices_per_multipole_agree_with_numpy():
     np.testing.assert_allclose(harmonic.multiply(matrix, alm), np.einsum("kij,jk->ik", matrix[multipoles(7)], alm))
 
 
-def test_overlaps_agree_with_numpy():
-    left, right = np.random.default_rng(3).normal(size=(2, 3, 2500))
-    np.testing.assert_allclose(weighting.overlaps(left, right[:2]), left @ right[:2].T)
+@pytest.mark.parametrize(("width", "foregrounds", "stokes"), [(1, 1, 1), (700, 2, 2)])
+def test_the_fused_pass_agrees_with_numpy(width, foregrounds, stokes):
+    weight, mixing, data, _ = pixels(foregrounds, stokes, 700)
+    rng, count = np.random.default_rng(3), foregrounds * stokes
+    shapes = ((2, 5, width), (2, stokes, 700), (5, 3), (3, stokes, 700))
+    factors, skies, amounts, templates = (rng.normal(size=shape) for shape in shapes)
+    factor, found = np.zeros((count, count, 700)), (np.zeros_like(skies), np.zeros((2, 5, 3)), np.zeros(700))
+    weighting.factor_gram(weight, mixing, factor, 0, 700)
+    weighting.pull(weight, mixing, factor, data, factors, skies, amounts, templates, *found, 0, 700)
+    left = data - (factors[:, :, None] * skies[:, None]).sum(axis=0) - np.tensordot(amounts, templates, 1)
+    _, weighted, chi2 = oracles.weigh(weight, mixing, left)
+    np.testing.assert_allclose(found[0], (factors[:, :, None] * weighted).sum(axis=1), atol=1e-8)
+    np.testing.assert_allclose(found[1].sum(axis=0), np.einsum("bsp,tsp->bt", weighted, templates))
+    np.testing.assert_allclose(found[2], chi2)
 
 
 def test_normals_are_those_of_numpy():

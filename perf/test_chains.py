@@ -1,0 +1,103 @@
+"""Whole chains, storing included: cost, mixing, memory, growth, and the paper's algorithm as the baseline."""
+
+import time
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+
+import fastgibbs as fg
+from fastgibbs.store.settings import Settings
+from fastgibbs.store.writer import ChainWriter
+from perf import problems
+from perf.measure import in_new_process, new_store
+
+# Autocorrelation times from one short chain scatter, and another processor gives another chain.
+MIXING_ALLOWANCE = 2.0
+
+
+@cache
+def reference():
+    return in_new_process("reference", warmup=100, draws=1000)
+
+
+@pytest.mark.parametrize("key", ["draw", "cg_iterations", "peak_mb"])
+def test_reference_cost(key, figure):
+    figure(f"reference: {key}", reference()[key])
+
+
+@pytest.mark.parametrize(
+    "key", ["tau_cl_tt", "tau_indices_99", "tau_monopole", "tau_dipole", "tau_dust_amplitude", "burn_in"]
+)
+def test_reference_mixing(key, figure):
+    figure(f"reference: {key}", reference()[key], MIXING_ALLOWANCE)
+
+
+def test_against_the_algorithm_of_the_paper(figure):
+    """The preconditioner does not change the chain, so the classic scheme's mixing is measured with the fast one."""
+    paper = in_new_process("reference", warmup=8, draws=10, scheme="classic", preconditioner="low_ell")
+    paper["tau_cl_tt"] = in_new_process("reference", warmup=200, draws=1000, scheme="classic")["tau_cl_tt"]
+    for key in ("draw", "cg_iterations", "tau_cl_tt"):
+        figure(f"baseline: {key}", paper[key], np.inf)
+    ours, theirs = (run["draw"] * run["tau_cl_tt"] for run in (reference(), paper))
+    figure("reference: effective draw of the slowest C_l", ours, MIXING_ALLOWANCE)
+    figure("reference over baseline: draw", reference()["draw"] / paper["draw"])
+    figure("reference over baseline: effective draw", ours / theirs, 2 * MIXING_ALLOWANCE)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["holes", "nside_32", "nside_64", "nside_128", "bands_10", "bands_20", "own_beams", "planck_like", "litebird_like"],
+)
+def test_other_problems(name, figure):
+    found = in_new_process(name)
+    for key in ("draw", "cg_iterations", "set_up", "peak_mb"):
+        figure(f"{name}: {key}", found[key])
+
+
+def test_two_chains_on_two_cores(tmp_path, figure):
+    def seconds_a_draw(chains):
+        """Extending a run twice leaves out the set-up, which both extensions pay."""
+        store, times = tmp_path / str(chains), []
+        fg.sample(
+            *problems.reference(), store, draws=1, warmup=20, chains=chains, seed=0, threads=chains, progress=False
+        )
+        for draws in (11, 321):
+            start = time.perf_counter()
+            fg.resume(store, draws=draws, progress=False)
+            times.append(time.perf_counter() - start)
+        return (times[1] - times[0]) / (300 * chains)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fg.FastgibbsWarning)
+        figure("two chains over one: time a draw", seconds_a_draw(2) / seconds_a_draw(1), 1.25)
+
+
+@pytest.fixture
+def write(settled, tmp_path):
+    """Writes 50 draws with all their maps, and a checkpoint, to a new store."""
+    sampler, state = settled
+    records = {group: sampler.record(state, group) for group in ("posterior", "sample_stats", "maps", "moments")}
+    records["sample_stats"]["seconds"] = np.array(0.05)
+
+    def run():
+        path = tmp_path / str(len(list(tmp_path.iterdir())))
+        layout = new_store(path, sampler, Settings(draws=50, warmup=0, chains=1, seed=0, thin_maps=1))
+        writer = ChainWriter(layout, 0)
+        for _ in range(50):
+            writer.append(records)
+        writer.commit(sampler.pack(state), durable=False)
+        layout.publish(50, durable=False)
+        return path
+
+    return run
+
+
+def test_store_write(write, in_pairs, figure):
+    figure("store: write a draw with its maps", in_pairs(write, rounds=5) / 50, 2.0)
+
+
+def test_store_read(write, in_pairs, figure):
+    path = write()
+    figure("store: read a draw's maps", in_pairs(lambda: fg.open_run(path).maps.load(), rounds=5) / 50, 2.0)

@@ -1,0 +1,54 @@
+"""Each step of a draw of the reference problem, and proof that the suite sees a slowdown."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from fastgibbs.sampling import amplitudes, indices, rescale, ridge, spectrum
+from fastgibbs.sampling.sampler import Sampler
+from fastgibbs.solver.view import View
+from perf import problems
+from perf.record import Record
+
+STEPS = {
+    "a_lm and templates": lambda s, state, rng: amplitudes.draw_sky(s.preconditioner, state, rng),
+    "indices": lambda s, state, rng: indices.draw_indices(s.problem, state, rng, marginal=True),
+    "spectrum": lambda s, state, rng: spectrum.draw_spectrum(state, rng),
+    "rescaling move": lambda s, state, rng: rescale.rescale_all(np.False_, s.warmup, state, rng, s.warmup),
+    "ridge move": lambda s, state, rng: ridge.slide(state, rng),
+    "pixel amplitudes": lambda s, state, rng: amplitudes.draw_pixel_amplitudes(state, rng),
+    "outputs": lambda s, state, rng: [s.record(replace(state), g) for g in ("posterior", "sample_stats", "moments")],
+}
+
+
+def call(step, settled):
+    return lambda: STEPS[step](*settled, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_step(step, settled, in_pairs, figure):
+    figure(f"step: {step}", in_pairs(call(step, settled)))
+
+
+def test_set_up(in_pairs, figure):
+    data, model = problems.reference()
+    figure("set-up", in_pairs(lambda: Sampler(data, model).prepare(), rounds=3))
+
+
+def test_a_planted_slowdown_trips_the_check_and_noise_does_not(settled, monkeypatch):
+    def best_time():
+        run, times = call("a_lm and templates", settled), []
+        for _ in range(30):
+            start = time.perf_counter()
+            run()
+            times.append(time.perf_counter() - start)
+        return min(times)
+
+    record = Record("planted")
+    record.committed["step"] = best_time()
+    assert [record.regression("step", best_time()) for _ in range(3)] == [None] * 3
+    synthesize = View.synthesize
+    monkeypatch.setattr(View, "synthesize", lambda *arguments: [synthesize(*arguments) for _ in range(6)][0])
+    assert "rose from" in record.regression("step", best_time())
