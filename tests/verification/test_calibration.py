@@ -35,14 +35,14 @@ def calibrate(check, build, simulations, **options):
     return {kind: against_uniform_ranks(values, BINS) for kind, values in ranks.items()}, accepted
 
 
-# Draws are kept this far apart, about two autocorrelation times, so that they are as good as independent.
+# Draws are kept this far apart, where their correlation has fallen to a few per cent.
 RUNS = {
-    "paper_model": (trials.paper_model, {"warmup": 40, "thin": 6}, ["rescale", "ridge"]),
+    "paper_model": (trials.paper_model, {"warmup": 30, "thin": 8}, ["rescale", "ridge"]),
     "paper_model_classic": (trials.paper_model, {"warmup": 60, "thin": 20, "scheme": "classic"}, []),
-    "two_foregrounds": (trials.two_foregrounds, {"warmup": 40, "thin": 4}, ["ridge"]),
-    "instrument": (trials.instrument, {"warmup": 40, "thin": 4}, ["rescale", "ridge"]),
-    "plain_sky": (trials.plain_sky, {"warmup": 10, "thin": 2}, []),
-    "polarized": (trials.polarized, {"warmup": 20, "thin": 5}, ["rescale"]),
+    "two_foregrounds": (trials.two_foregrounds, {"warmup": 30, "thin": 4}, ["ridge"]),
+    "instrument": (trials.instrument, {"warmup": 30, "thin": 4}, ["rescale", "ridge"]),
+    "plain_sky": (trials.plain_sky, {"warmup": 10, "thin": 3}, []),
+    "polarized": (trials.polarized, {"warmup": 20, "thin": 7}, ["rescale"]),
     "polarized_classic": (trials.polarized, {"warmup": 30, "thin": 10, "scheme": "classic"}, []),
 }
 

@@ -41,10 +41,10 @@ def test_joint_draws_mix_at_once_and_conditional_ones_crawl(check):
     names = {"offset (µK)": 0, "template amplitude": 1}
 
     def paint(axes, name, i):
-        axes.plot(joint[:, i], color=COLOURS["accelerated"], linewidth=0.4, label="joint")
+        axes.plot(joint[:, i], color=COLOURS["accelerated"], linewidth=0.6, label="joint")
         axes.plot(conditional[:, i], color=COLOURS["classic"], label="conditional")
         axes.axhline(mean[i], color="k", linewidth=1, label="exact mean")
-        axes.set(xlabel="draw", ylabel=name)
+        axes.set(xlabel="draw", ylabel=name, ylim=mean[i] + sigma[i] * np.array([-8, 8]))
 
     check.figure(names, paint)
     times = {"joint": autocorrelation_time(joint[:, 1]), "conditional": autocorrelation_time(conditional[:, 1])}

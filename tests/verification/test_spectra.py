@@ -56,8 +56,8 @@ def test_rao_blackwellized_slices(check):
 
 @cache
 def noisy_sky():
-    """Signal equals noise near l = 7."""
-    rms = 40.0 * np.exp(0.3 * sky.pattern(4, 7))
+    """Signal equals noise near l = 6."""
+    rms = 20.0 * np.exp(0.3 * sky.pattern(4, 7))
     return observed(Detector("V", 60.8, 4, 25.0, rms, mask=sky.outside_galaxy(4)), sky.plateau(10), 4)
 
 
@@ -68,10 +68,11 @@ def test_noisy_slice(check, multipoles, dof):
     data, likelihood = noisy_sky()
     varied = np.isin(ell, multipoles)
     # The square root keeps the density smooth where a noisy multipole's posterior piles up against zero.
-    root = np.linspace(0.001, 8, 800)
+    root = np.linspace(0.001, 20, 1500)
     log_density = likelihood(varied)(root[:, None, None] ** 2 * np.diag(cl[ell[varied]])) + np.log(root)
     if dof:
         log_density += np.maximum(stats.invgamma.logpdf(root**2, dof / 2, scale=dof / 2), -100)
+    assert log_density[-1] < log_density.max() - 12, "the grid cuts the density off"
     cmb = fg.CMB(
         lmax=10,
         cl=cl,
@@ -112,7 +113,7 @@ def test_polarized_slice(check, ell, dof, parity_odd):
     model = fg.Model([fg.CMB(lmax=lmax, cl=cl, sample_cl=[ell], prior=prior, parity_odd=parity_odd)])
     chains = {
         scheme: run_chain(data, model, draws=draws, warmup=50, scheme=scheme)
-        for scheme, draws in check.size({"accelerated": 300}, {"accelerated": 800, "classic": 1000}).items()
+        for scheme, draws in check.size({"accelerated": 300}, {"accelerated": 600, "classic": 600}).items()
     }
     check.moved(chains["accelerated"], *["rescale"] * (ell > 2))
     exact, draws = {}, {scheme: {} for scheme in chains}

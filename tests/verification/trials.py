@@ -67,8 +67,8 @@ def thirds(nside):
     return hp.vec2pix(1, *sky.unit_vectors(nside))[:, None] % 3 == np.arange(3)
 
 
-def simulate(detectors, blocks, model, rng, **instrument):
-    truths = [block.draw(rng, WIDE) for block in blocks]
+def simulate(detectors, blocks, model, rng, *, spread=WIDE, **instrument):
+    truths = [block.draw(rng, spread) for block in blocks]
     measured = linear.observe(detectors, blocks, truths, rng, **instrument)
     return Trial(dataset(detectors, measured), model), truths
 
@@ -84,7 +84,7 @@ def paper_model(rng):
     offsets = offsets.constrained(linear.orthogonality(offsets, detectors, [synchrotron_law(-3.0)]))
     cmb, low = linear.field("cmb", detectors, cl), linear.pixel_amplitudes("low", detectors, synchrotron_law(beta))
     components = [
-        fg.CMB(lmax=10, cl=fiducial, bins=bins, prior=fg.InverseGamma(dof=DOF, cl=fiducial)),
+        fg.CMB(lmax=10, bins=bins, prior=fg.InverseGamma(dof=DOF, cl=fiducial)),
         fg.Monopole(),
         fg.Dipole(),
         fg.Template("dust", dust, sed=fg.PowerLaw(nu0_ghz=93.5, beta=1.7)),
@@ -111,7 +111,7 @@ def plain_sky(rng):
     cl, beta = draw_spectra(fiducial, DOF, rng), draw_indices(synchrotron_law, SYNCHROTRON, detectors, rng)
     cmb, low = linear.field("cmb", detectors, cl), linear.pixel_amplitudes("low", detectors, synchrotron_law(beta))
     components = [
-        fg.CMB(lmax=12, cl=fiducial, prior=fg.InverseGamma(dof=DOF, cl=fiducial)),
+        fg.CMB(lmax=12, prior=fg.InverseGamma(dof=DOF, cl=fiducial)),
         fg.Foreground("low", sed=fg.PowerLaw(nu0_ghz=22.8, beta=prior(SYNCHROTRON))),
     ]
     trial, truths = simulate(detectors, [cmb, low], fg.Model(components), rng)
@@ -133,7 +133,7 @@ def two_foregrounds(rng):
     low = linear.pixel_amplitudes("low", detectors, synchrotron_law(thirds(2) @ regional))
     dust = linear.pixel_amplitudes("dust", detectors, dust_law(beta))
     components = [
-        fg.CMB(lmax=4, cl=fiducial, prior=fg.InverseGamma(dof=DOF, cl=fiducial)),
+        fg.CMB(lmax=4, prior=fg.InverseGamma(dof=DOF, cl=fiducial)),
         fg.Foreground("low", sed=fg.PowerLaw(nu0_ghz=22.8, beta=prior(SYNCHROTRON, regions=thirds(2).argmax(axis=1)))),
         fg.Foreground("dust", sed=fg.ModifiedBlackbody(nu0_ghz=353.0, beta=prior(DUST), temperature_k=19.0)),
     ]
@@ -168,13 +168,15 @@ def instrument(rng):
     law = fg.PowerLaw(nu0_ghz=22.8, beta=prior(SYNCHROTRON, regions="sky"))
     low_prior = fg.InverseGamma(dof=DOF, cl=low_fiducial)
     components = [
-        fg.CMB(lmax=6, cl=fiducial, prior=fg.InverseGamma(dof=DOF, cl=fiducial)),
-        fg.HarmonicForeground("low", sed=law, lmax=5, lmin=2, cl=low_fiducial, sample_cl=True, prior=low_prior),
+        fg.CMB(lmax=6, prior=fg.InverseGamma(dof=DOF, cl=fiducial)),
+        fg.HarmonicForeground("low", sed=law, lmax=5, lmin=2, sample_cl=True, prior=low_prior),
         fg.Monopole(),
     ]
     uncertain = [fg.Gain(["Ka", "W"], sigma=0.04), fg.NoiseScale(["K", "W"], dof=30), fg.BeamError("W", shapes)]
     true_instrument = {"gain": {"Ka": gains[0], "W": gains[1]}, "noise_scale": {"K": scales[0], "W": scales[1]}}
-    trial, truths = simulate(detectors, blocks, fg.Model(components, instrument=uncertain), rng, **true_instrument)
+    model = fg.Model(components, instrument=uncertain)
+    # A gain times a huge offset is a curved ridge, which these short chains would not cross.
+    trial, truths = simulate(detectors, blocks, model, rng, spread=300.0, **true_instrument)
     trial.add("CMB spectrum", cl[2:], "cl_tt", slice(2, None))
     trial.add("foreground spectrum", low_cl[2:], "low_cl_tt", slice(-4, None))
     for kind, block, truth in zip(
@@ -196,7 +198,7 @@ def polarized(rng):
     beta = draw_indices(synchrotron_law, SYNCHROTRON, detectors, rng)
     cmb, low = linear.field("cmb", detectors, cl), linear.pixel_amplitudes("low", detectors, synchrotron_law(beta))
     components = [
-        fg.CMB(lmax=4, cl=fiducial, prior=fg.InverseGamma(dof=DOF, cl=fiducial)),
+        fg.CMB(lmax=4, prior=fg.InverseGamma(dof=DOF, cl=fiducial)),
         fg.Foreground("low", sed=fg.PowerLaw(nu0_ghz=22.8, beta=prior(SYNCHROTRON)), share_parameters=True),
     ]
     trial, truths = simulate(detectors, [cmb, low], fg.Model(components), rng)

@@ -69,4 +69,6 @@ class Detector:
 
     def beam(self, lmax):
         """Shape (T/E/B, multipole)."""
-        return hp.gauss_beam(np.radians(self.fwhm_deg), lmax, pol=True).T[:3] * np.atleast_1d(self.beam_factor)[: lmax + 1]
+        return (
+            hp.gauss_beam(np.radians(self.fwhm_deg), lmax, pol=True).T[:3] * np.atleast_1d(self.beam_factor)[: lmax + 1]
+        )

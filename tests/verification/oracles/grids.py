@@ -30,8 +30,8 @@ class Marginal:
         """The cumulative distribution is that of the weighted points; the density is smoothed, for drawing."""
         levels = np.linspace(0, 1, 2001)
         x = np.quantile(values, levels, weights=weights, method="inverted_cdf")
-        below, above = (np.clip(np.arange(x.size) + step, 1, x.size - 2) for step in (-50, 50))
-        return cls(x, (levels[above] - levels[below]) / (x[above] - x[below]), levels)
+        heights, edges = np.histogram(values, 30, range=(x[2], x[-3]), weights=weights, density=True)
+        return cls(x, np.interp(x, (edges[1:] + edges[:-1]) / 2, heights), levels)
 
     def cdf(self, values):
         return np.interp(values, self.x, self.cumulative)
