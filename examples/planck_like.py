@@ -1,0 +1,98 @@
+"""Nine Planck-like bands with their bandpasses, three foregrounds and 1% errors in the gains.
+
+The amplitudes of synchrotron, free-free and dust are PySM's. The fit samples them in every pixel, together with the
+CMB, the synchrotron index, the dust's index and temperature, and the gain of every band but 143 GHz.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from options import parse, sample
+from wmap9 import FULL, QUICK
+
+import fastgibbs as fg
+
+PYSM = {"synch_amplitude": "2synch_30", "freefree_amplitude": "4freef_30", "dust_amplitude": "1therm_353"}
+SPECTRAL = {"synch_beta": -3.1, "dust_beta": 1.54, "dust_temperature_k": 19.6}
+
+
+def planck_channels(folder: Path, resolution: dict) -> list[fg.Channel]:
+    """Planck's noise and bandpasses. The data folder has none for 143 and 217 GHz, which get top-hats 30% wide."""
+    channels = []
+    for channel in fg.preset("planck", nside=resolution["nside"], fwhm_deg=resolution["fwhm_deg"]):
+        nominal = int(channel.name)
+        kind = "lfi" if nominal < 100 else "hfi"
+        if nominal in (143, 217):
+            bandpass = fg.Bandpass(nominal * np.linspace(0.85, 1.15, 61), np.ones(61), convention=kind)
+        else:
+            path = folder / f"bandpasses/{kind.upper()}_BANDPASS_F{nominal:03}_reformat.txt"
+            bandpass = fg.read_bandpass(path, convention=kind)
+        channels.append(fg.Channel(**channel.arguments(), bandpass=bandpass))
+    return channels
+
+
+def build_model(channels: list[fg.Channel], lmax: int, amplitude_prior: str) -> fg.Model:
+    synchrotron = fg.PowerLaw(nu0_ghz=30.0, beta=fg.Gaussian(-3.0, 0.2, bounds=(-4.0, -2.4), regions="sky"))
+    dust = fg.ModifiedBlackbody(
+        nu0_ghz=353.0,
+        beta=fg.Gaussian(1.6, 0.1, bounds=(1.0, 2.2), regions="sky"),
+        temperature_k=fg.Gaussian(20.0, 2.0, bounds=(12.0, 30.0), regions="sky"),
+    )
+    components = [
+        fg.CMB(lmax=lmax),
+        fg.Foreground("synch", sed=synchrotron),
+        fg.Foreground("freefree", sed=fg.FreeFree(nu0_ghz=30.0)),
+        fg.Foreground("dust", sed=dust),
+    ]
+    gains = fg.Gain([channel.name for channel in channels if channel.name != "143"], sigma=0.01)
+    return fg.Model(components, instrument=[gains], amplitude_prior=amplitude_prior)
+
+
+def compare(run: fg.Run, truth: dict) -> dict[str, float]:
+    """Print the recovered values beside the true ones, and return the pulls of the single numbers."""
+    rows = [
+        (name, truth[name], run.posterior[name].values.mean(), run.posterior[name].values.std()) for name in SPECTRAL
+    ]
+    names = (f"gain {band.name}" for band in run.data.bands)
+    gains = zip(names, truth["gain"], run.mean("gain"), run.std("gain"), strict=True)
+    rows += [row for row in gains if row[0] != "gain 143"]
+    print(f"{'':20}{'true':>10}{'mean':>10}{'sigma':>10}{'pull':>7}")
+    for name, true, mean, std in rows:
+        print(f"{name:20}{true:10.5f}{mean:10.5f}{std:10.5f}{(mean - true) / std:+7.1f}")
+    for name in ("cmb", *PYSM, "sigma_tt"):
+        kept = slice(2, None) if name == "sigma_tt" else run.data.mask
+        pulls = (run.mean(name) - truth[name])[kept] / run.std(name)[kept]
+        print(f"rms pull of {name}: {np.sqrt(np.mean(pulls**2)):.2f}")
+    print(f"reduced chi-square: {run.summary().reduced_chi2:.3f}")
+    return {name: float((mean - true) / std) for name, true, mean, std in rows}
+
+
+def main() -> None:
+    options = parse(__doc__, prior=["jeffreys", "flat"])
+    resolution, warmup, draws = (QUICK, 30, 30) if options.quick else (FULL, 100, 200)
+    channels = planck_channels(options.data, resolution)
+    amplitudes = {
+        name: fg.degrade_map(fg.read_map(options.data / f"templates/check{file}p0_64.fits"), **resolution)
+        for name, file in PYSM.items()
+    }
+    mask = amplitudes["dust_amplitude"] < np.quantile(amplitudes["dust_amplitude"], 0.85)
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    axes = figure.add_subplot(xlabel="(mean - true) / sigma")
+    axes.axvspan(-1, 1, color="0.9")
+    for prior in options.prior:
+        print(f"Amplitude prior: {prior}")
+        model = build_model(channels, resolution["lmax"], prior)
+        made = fg.simulate(model, channels, seed=options.seed, truth=amplitudes | SPECTRAL, mask=mask)
+        run = sample(made.data, model, prior, options, warmup=warmup, draws=draws)
+        pulls = compare(run, made.truth)
+        axes.plot(list(pulls.values()), list(pulls), "o", label=f"{prior} amplitude prior")
+    axes.set_xscale("symlog", linthresh=3, linscale=2)
+    axes.invert_yaxis()
+    axes.legend(frameon=False)
+    figure.savefig(options.output / "planck_like.png")
+    print(f"The stores and the plot are in {options.output}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""The nine-year WMAP temperature sky, from the 1 degree maps to the posterior.
+
+The maps are public. NASA's LAMBDA archive (https://lambda.gsfc.nasa.gov) has the smoothed band maps and the TT
+spectrum among WMAP's DR5 products, and ESA's Planck Legacy Archive (https://pla.esac.esa.int) has the SMICA map that
+serves for comparison. docs/examples.md lists the files and how to lay them out.
+"""
+
+from pathlib import Path
+
+import healpy
+import numpy as np
+from options import parse, sample
+
+import fastgibbs as fg
+
+FREQ_GHZ = {"K": 22.8, "Ka": 33.0, "Q": 40.7, "V": 60.8, "W": 93.5}
+FULL = {"nside": 64, "fwhm_deg": 3.0, "lmax": 150}
+QUICK = {"nside": 16, "fwhm_deg": 12.0, "lmax": 36}
+
+
+def read_wmap(folder: Path, resolution: dict, seed: int) -> fg.Dataset:
+    """The five bands at one resolution, with 2 uK of white noise added, and without the brightest 15% of the sky."""
+    bands = []
+    for name, freq_ghz in FREQ_GHZ.items():
+        path = folder / f"wmap9/wmap_band_smth_imap_r7_9yr_{name}_v5.fits"
+        # The preset gives the noise level, which `degrade` only needs to compare with the noise that it adds.
+        bands.append(fg.Band.read(path, name=name, freq_ghz=freq_ghz, fwhm_deg=1.0, preset="wmap"))
+    bands = fg.Dataset(bands).degrade(**resolution, noise_rms=2.0, seed=seed).bands
+    galaxy = bands[0].map - bands[-1].map  # free of the CMB, so the mask does not select on it
+    return fg.Dataset(bands, mask=galaxy < np.quantile(galaxy, 0.85))
+
+
+def read_dust(folder: Path, resolution: dict) -> np.ndarray:
+    """PySM's thermal dust in uK_RJ, moved from 100 to 94 GHz."""
+    return fg.degrade_map(fg.read_map(folder / "templates/check1therm_100p0_64.fits"), **resolution) * 0.94**1.55
+
+
+def paper_model(dust: np.ndarray, lmax: int) -> fg.Model:
+    """The model of Eriksen et al. (2008)."""
+    index = fg.Gaussian(-3.0, 0.3, bounds=(-4.0, -2.0))
+    components = [
+        fg.CMB(lmax=lmax),
+        fg.Monopole(),
+        fg.Dipole(),
+        fg.Template("dust", dust, sed=fg.PowerLaw(nu0_ghz=94.0, beta=1.7)),
+        fg.Foreground("lowfreq", sed=fg.PowerLaw(nu0_ghz=22.8, beta=index)),
+    ]
+    return fg.Model(components, constraints=[fg.OrthogonalOffsets("lowfreq")])
+
+
+def rms_without_dipole(values: np.ndarray, mask: np.ndarray) -> float:
+    """The rms on the used pixels, after a fit of the monopole and dipole there."""
+    design = np.column_stack([np.ones(mask.sum()), *healpy.pix2vec(healpy.npix2nside(mask.size), mask.nonzero()[0])])
+    return float(np.std(values[mask] - design @ np.linalg.lstsq(design, values[mask])[0]))
+
+
+def distance_to_smica(run: fg.Run, folder: Path, resolution: dict) -> float:
+    """The rms difference in uK between the mean CMB map and Planck's."""
+    smica = fg.degrade_map(fg.read_map(folder / "planck/map_smica_nside_128.fits"), **resolution, input_fwhm_deg=1.0)
+    return rms_without_dipole(run.mean("cmb") - smica, run.data.mask)
+
+
+def main() -> None:
+    options = parse(__doc__)
+    resolution, draws, warmup, top = (QUICK, 30, 20, 20) if options.quick else (FULL, 500, 200, 50)
+    data = read_wmap(options.data, resolution, options.seed)
+    model = paper_model(read_dust(options.data, resolution), resolution["lmax"])
+    run = sample(data, model, "wmap9", options, warmup=warmup, draws=draws)
+
+    published = fg.read_spectrum(options.data / "spectra/wmap_tt_spectrum_9yr_v5.txt")["tt"]
+    ell = np.arange(2, top + 1)
+    ratio = (ell * (ell + 1)) @ run.mean("sigma_tt")[ell] / ((ell * (ell + 1)) @ published[ell])
+    print(run.summary())
+    print(f"distance to SMICA: {distance_to_smica(run, options.data, resolution):.2f} uK rms")
+    print(f"power at l = 2 to {top} over WMAP's: {ratio:.3f}")
+    fg.plots.maps(run, "cmb").savefig(options.output / "wmap9_cmb.png")
+    fg.plots.spectrum(run, lmax=top, published={"WMAP, nine years": published}).savefig(options.output / "wmap9.png")
+    print(f"The store and the plots are in {options.output}.")
+
+
+if __name__ == "__main__":
+    main()

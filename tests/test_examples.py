@@ -1,0 +1,92 @@
+"""Every example runs at its quick size and prints sensible numbers."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastgibbs
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+pytestmark = pytest.mark.filterwarnings("ignore::fastgibbs.FastgibbsWarning")
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Run a script as `python` would, in an empty folder, and give what it prints."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [f"{name}.py", *map(str, arguments)])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def number_after(label, text):
+    return float(re.search(rf"{re.escape(label)}:?\s+([-+]?[\d.]*\d)", text)[1])
+
+
+def test_without_the_data_an_example_says_why_it_skips(example, monkeypatch, capsys):
+    monkeypatch.delenv("FASTGIBBS_DATA", raising=False)
+    with pytest.raises(SystemExit):
+        example("wmap9")
+    assert "FASTGIBBS_DATA" in capsys.readouterr().out
+
+
+def test_wmap9_finds_the_cmb_of_planck_and_resumes(example, real_data):
+    out = example("wmap9", "--quick", "--draws", 10, "--data", real_data)
+    # The CMB's own rms is 30 uK at this resolution.
+    assert number_after("distance to SMICA", out) < 8 and abs(number_after("over WMAP's", out) - 1) < 0.05
+    with pytest.raises(SystemExit, match="other data"):
+        example("wmap9", "--quick", "--seed", 1, "--data", real_data)
+
+
+def test_the_paper_simulation_runs_without_real_data(example, monkeypatch):
+    monkeypatch.delenv("FASTGIBBS_DATA", raising=False)
+    out = example("paper_simulation", "--quick", "--draws", 20)
+    assert abs(number_after("dust amplitude", out) - 1) < 0.2 and number_after("CMB residual, rms [uK]", out) < 5
+    assert Path("output/paper_simulation_quick/paper_simulation.png").exists()
+
+
+@pytest.mark.verify
+def test_the_paper_simulation_in_full(example, monkeypatch, tmp_path):
+    out = example("paper_simulation")
+    print(out)
+    assert number_after("R, spectrum to l = 100", out) < 1.01 and number_after("R, template amplitudes", out) < 1.01
+    assert number_after("R, foreground pixels", out) < 1.1
+    assert number_after("CMB residual, rms [uK]", out) < 4 and abs(number_after("dust amplitude", out) - 1) < 0.05
+
+
+def test_litebird_finds_r(example, real_data):
+    out = example("litebird", "--quick", "--draws", 60, "--r", "0.01", "--fit", "jeffreys", "--data", real_data)
+    assert abs(number_after("peak", out) - 0.01) < 3 * number_after("sigma", out) < 0.02
+
+
+def test_planck_like_recovers_its_sky(example, real_data):
+    out = example("planck_like", "--quick", "--draws", 15, "--prior", "jeffreys", "--data", real_data)
+    assert abs(number_after("reduced chi-square", out) - 1) < 0.05 and number_after("rms pull of cmb", out) < 2
+
+
+def test_wmap_beams_has_pulls_of_unit_spread(example, real_data):
+    out = example("wmap_beams", "--quick", "--draws", 20, "--data", real_data)
+    assert abs(number_after("spread", out) - 1) < 4 / np.sqrt(2 * 29)
+
+
+def test_the_richer_wmap_models_fit(example, real_data):
+    out = example("wmap9_multifrequency", "--quick", "--draws", 8, "--model", "haslam", "bands", "--data", real_data)
+    assert [float(value) for value in re.findall(r"chi-square: (\S+)", out)] == pytest.approx([1, 1], abs=0.2)
+
+
+@pytest.mark.verify
+def test_the_packaged_spectrum_is_what_its_script_makes(example):
+    pytest.importorskip("camb")
+    example("make_lcdm_table", "table.txt", "--quick")
+    made, packaged = np.loadtxt("table.txt"), np.loadtxt(Path(fastgibbs.__file__).with_name("lcdm.txt"))
+    # TT, EE and the tensors' BB; the quick table's lensing is too rough for the scalars' BB.
+    np.testing.assert_allclose(made[:, [0, 1, 2, 7]], packaged[: len(made), [0, 1, 2, 7]], rtol=0.02)
