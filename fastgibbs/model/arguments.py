@@ -40,6 +40,12 @@ def array(values: Any, what: str) -> Floats:
     return result
 
 
+def one_band(value: Any, what: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{what} takes the name of one band, not {value!r}. Give one {what} for each band.")
+    return value
+
+
 def names(value: Any, what: str) -> tuple[str, ...]:
     """One name or several, as a tuple."""
     result = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)

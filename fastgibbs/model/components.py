@@ -162,6 +162,8 @@ class Template:
     def __post_init__(self) -> None:
         what = _check_emitter(self, per_pixel=False)
         _settle_bands(self, what)
+        if self.bands and self.sed and any(isinstance(value, Prior) for value in self.sed.parameters.values()):
+            raise InputError(f"{what}: a sampled SED spans all bands. Leave out bands=, or fix its parameters.")
         if isinstance(self.map, Mapping):
             settle(self, map={band: self._checked(m, f"{what}, band {band!r}") for band, m in self.map.items()})
         else:

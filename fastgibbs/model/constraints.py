@@ -27,6 +27,8 @@ class OrthogonalOffsets:
     def __post_init__(self) -> None:
         if not isinstance(self.foreground, str):
             settle(self, foreground=arguments.names(self.foreground, "OrthogonalOffsets: foreground"))
+        if not isinstance(self.parameters, Mapping | None):
+            raise InputError(f'OrthogonalOffsets: parameters must be like {{"beta": -3.1}}, not {self.parameters!r}.')
         if self.parameters is not None:
             given = {key: arguments.array(v, f"OrthogonalOffsets: {key}") for key, v in self.parameters.items()}
             settle(self, parameters={key: v if v.ndim else float(v) for key, v in given.items()})
@@ -46,7 +48,7 @@ class FixedOffset:
     dipole: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        what = f"FixedOffset({self.band!r})"
+        what = f"FixedOffset({arguments.one_band(self.band, 'FixedOffset')!r})"
         if self.monopole is not None:
             settle(self, monopole=arguments.number(self.monopole, f"{what}: monopole"))
         if self.dipole is not None:

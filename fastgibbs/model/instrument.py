@@ -33,17 +33,18 @@ class Gain:
 class NoiseScale:
     """The noise of each of `bands` is a times the stated one, with p(a^2) ~ (a^2)^(-dof/2 - 1) exp(-dof / 2a^2).
 
-    The prior weighs as much as `dof` pixels with the stated noise. The default is flat in log a.
+    The prior weighs as much as `dof` pixels with the stated noise. It must be proper: where a model can fit one
+    band exactly, a prior flat in log a would let that band's noise sink to zero.
     """
 
     bands: Sequence[str]
     _: KW_ONLY
-    dof: float = 0.0
+    dof: float = 2.0
 
     def __post_init__(self) -> None:
         dof = arguments.number(self.dof, "NoiseScale: dof")
-        if dof < 0:
-            raise InputError(f"NoiseScale: dof cannot be negative; it is {dof}.")
+        if dof <= 0:
+            raise InputError(f"NoiseScale: dof must be positive, not {dof}.")
         settle(self, bands=arguments.names(self.bands, "NoiseScale: bands"), dof=dof)
 
 
@@ -58,6 +59,7 @@ class BeamError:
     modes: Floats
 
     def __post_init__(self) -> None:
+        arguments.one_band(self.band, "BeamError")
         modes = np.atleast_2d(arguments.array(self.modes, f"BeamError({self.band!r}): modes"))
         if modes.ndim != 2 or not modes.size or not np.isfinite(modes).all():
             raise InputError(f"BeamError({self.band!r}): modes must be finite, with the shape (mode, l).")

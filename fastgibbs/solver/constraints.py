@@ -91,9 +91,17 @@ def _orthogonality(problem: "Problem", name: str, given: Mapping[str, float | Fl
     if name not in foregrounds:
         raise InputError(f"OrthogonalOffsets names {name!r}; the model's foregrounds are {list(foregrounds)}.")
     patches = [patch for patch in problem.patches if (name, patch) in problem.emissions]
-    kinds = list({kind: None for p in patches for kind in templates.pieces[p] if kind not in templates.scaled})
+    # Only a template that is free in every band can mimic the foreground; the data settle all others.
+    kinds = [
+        kind
+        for kind in {kind: None for patch in patches for kind in templates.pieces[patch]}
+        if any(_in_every_band(problem, kind, [p for p in patches if p.part == part]) for part in problem.parts)
+    ]
     if not kinds:
-        raise InputError(f"OrthogonalOffsets({name!r}) has nothing to constrain. Add Monopole(), or remove it.")
+        raise InputError(
+            f"OrthogonalOffsets({name!r}) has nothing to constrain: no template is free in every band. "
+            "Add Monopole(), or remove the constraint."
+        )
     plain, mixed = np.zeros((2, len(kinds), len(templates.labels)))
     for patch in patches:
         mixing = _reference_mixing(problem, foregrounds[name], patch, given)[:, None, :]
@@ -110,7 +118,21 @@ def _orthogonality(problem: "Problem", name: str, given: Mapping[str, float | Fl
     over_bands = np.array([[label[0] == kind for kind in kinds] for label in templates.labels], dtype=float)
     scale = np.diag(plain @ over_bands) ** -0.5
     inverse = np.outer(scale, scale) * linalg.pinvh(np.outer(scale, scale) * (plain @ over_bands))
-    return mixed - mixed @ over_bands @ inverse @ plain
+    rows = mixed - mixed @ over_bands @ inverse @ plain
+    if (np.linalg.norm(rows / problem.norms, axis=1) < 1e-9 * np.linalg.norm(mixed / problem.norms, axis=1)).any():
+        raise InputError(
+            f"OrthogonalOffsets({name!r}): these bands cannot tell its spectrum from the CMB's. Add bands."
+        )
+    return rows
+
+
+def _in_every_band(problem: "Problem", kind: str, patches: list[Patch]) -> bool:
+    templates = problem.templates
+    return bool(patches) and all(
+        kind in templates.pieces[patch] and (kind, band.name) in templates.labels
+        for patch in patches
+        for band in patch.bands
+    )
 
 
 def _reference_mixing(

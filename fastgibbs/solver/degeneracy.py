@@ -9,6 +9,7 @@ from fastgibbs.arrays import Floats
 from fastgibbs.errors import FastgibbsWarning, InputError
 from fastgibbs.model import CMB, Foreground, Prior
 from fastgibbs.solver.patches import Patch
+from fastgibbs.solver.problem import Problem
 from fastgibbs.solver.system import System
 from fastgibbs.solver.templates import describe
 
@@ -23,6 +24,8 @@ def check(system: System) -> None:
         _check_spectra(system, view.patch, view.mixing)
     _check_templates(system)
     _check_multipoles(system)
+    for part in system.problem.parts:
+        _check_counts(system.problem, part)
 
 
 def _condition(precision: Floats) -> tuple[float, Floats]:
@@ -120,6 +123,30 @@ def _check_multipoles(system: System) -> None:
         if block.prior_dof < 0 and blind.any():
             raise InputError(
                 f"every beam is zero at l = {block.ell[block.starts][blind][0]}, where C_l is sampled. Lower lmax."
+            )
+
+
+def _check_counts(problem: Problem, part: str) -> None:
+    """Under a flat prior each sampled number uses up two values of the sky, or the posterior has no finite integral."""
+    patches = [patch for patch in problem.patches if patch.part == part]
+    finest = max(patch.nside for patch in patches)
+    for field in problem.fields:
+        flat = [
+            (block, np.isin(block.rows, field.rows_of(part)).sum()) for block in problem.blocks if block.prior_dof < 0
+        ]
+        flat = [(block, rows) for block, rows in flat if rows]
+        needed = sum(int(block.starts.size * rows * (len(block.rows) + 1)) for block, rows in flat)
+        values = sum(patch.stokes * int(patch.observed.sum()) for patch in patches)
+        remedy = "Use bins=, sample fewer multipoles with sample_cl=, or give prior=InverseGamma(...)."
+        if values <= needed:
+            raise InputError(
+                f"{field.label}: {values} values in {part} are too few for its spectrum, whose flat prior needs more "
+                f"than {needed}. {remedy}"
+            )
+        if any(block.ell[block.starts[-1]] > 3 * finest for block, _ in flat):
+            raise InputError(
+                f"{field.label}: the bands with {part} have Nside {finest}, which cannot measure a spectrum above "
+                f"l = {3 * finest}. {remedy}"
             )
 
 

@@ -94,11 +94,11 @@ class Problem:
     def _lay_out_fields(self) -> None:
         self.fields: list[Field] = []
         self.rows = 0
-        finest = max(band.nside for band in self.data.bands)
         for component in self.model.components:
             if isinstance(component, CMB | HarmonicForeground):
                 modes = "".join(MODES[part] for part in self.parts_of(component))
                 field = Field(component, {mode: self.rows + i for i, mode in enumerate(modes)})
+                finest = max(b.nside for b in self.data.bands if any(p in b.stokes for p in self.parts_of(component)))
                 if component.lmax > 3 * finest:
                     raise InputError(
                         f"{field.label}: lmax = {component.lmax} is more than Nside {finest} can carry. "

@@ -12,6 +12,7 @@ from tests.skies import FREQS, INDEX, power_law, small_data
 CMB = fg.CMB(lmax=8)
 MAP = np.random.default_rng(1).lognormal(size=192)
 DUST = fg.PowerLaw(nu0_ghz=94.0, beta=1.7)
+SKY_DUST = fg.PowerLaw(nu0_ghz=94.0, beta=fg.Uniform(1.0, 2.0, regions="sky"))
 ONES = np.ones(9)
 
 
@@ -36,6 +37,11 @@ ONES = np.ones(9)
         (lambda: fg.FixedOffset("K", dipole=1.0), "three numbers"),
         (lambda: fg.LinearConstraint({}), "non-zero"),
         (lambda: fg.Gain("K", sigma=0), "positive"),
+        (lambda: fg.NoiseScale("K", dof=0), "positive"),
+        (lambda: fg.FixedOffset(["K", "W"]), "one band"),
+        (lambda: fg.BeamError(["K"], ONES), "one band"),
+        (lambda: fg.OrthogonalOffsets("a", parameters=-3.1), "must be like"),
+        (lambda: fg.Template("a", MAP, sed=SKY_DUST, bands=["V", "W"]), "spans all bands"),
     ],
 )
 def test_a_bad_description(make, message):
@@ -66,6 +72,7 @@ def test_a_bad_description(make, message):
         ([CMB, power_law("a", -3.0), power_law("b", -3.0)], {}, "spectra of a, b"),
         ([CMB] + [power_law(f"f{i}", i - 3.0) for i in range(5)], {}, "6 amplitudes.*5 band"),
         ([CMB, fg.Monopole()], {"constraints": [fg.OrthogonalOffsets("dust")]}, "names 'dust'"),
+        ([CMB, fg.Monopole(bands=["K"]), power_law()], {"constraints": [fg.OrthogonalOffsets("lowfreq")]}, "nothing"),
         ([CMB], {"constraints": [fg.FixedOffset("K")]}, "does not have"),
         ([fg.Monopole()], {"constraints": [fg.FixedOffset("K"), fg.FixedOffset("K", monopole=1.0)]}, "contradict"),
         ([CMB], {"instrument": [fg.Gain(list(FREQS), sigma=0.01)]}, "Leave one band out"),
@@ -122,3 +129,19 @@ def test_either_constraint_mends_the_offsets(constraint):
         warnings.simplefilter("error")
         sampler = Sampler(small_data(), fg.Model(components, constraints=[constraint]))
     assert sampler.facts["free_amplitudes"] == 21 - 4
+
+
+def test_orthogonality_leaves_alone_the_templates_of_only_some_bands():
+    components = [CMB, fg.Monopole(), fg.Dipole(bands=["V", "W"]), fg.Template("co", MAP, bands=["W"]), power_law()]
+    sampler = Sampler(small_data(), fg.Model(components, constraints=[fg.OrthogonalOffsets("lowfreq")]))
+    assert sampler.facts["free_amplitudes"] == 5 + 6 + 1 - 1
+
+
+def test_a_flat_prior_needs_enough_pixels():
+    few = fg.Dataset(small_data().bands, mask=np.arange(192) < 14)
+    with pytest.raises(fg.InputError, match="14 values in I are too few"):
+        Sampler(few, fg.Model([CMB]))
+    Sampler(few, fg.Model([fg.CMB(lmax=8, bins=[2, 9])]))
+    coarse = small_data(W={"map": np.ones((2, 48)), "stokes": "QU"})
+    with pytest.raises(fg.InputError, match="bands with QU have Nside 2"):
+        Sampler(coarse, fg.Model([CMB]))
