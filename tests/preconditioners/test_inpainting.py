@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy.linalg import eigvalsh
 
-from fastgibbs.solver.preconditioners import inpainting
+from fastgibbs.solver.preconditioners import inpainting, tiles
 from fastgibbs.solver.preconditioners.cholesky import lower_factor
 from fastgibbs.solver.preconditioners.correlation import correlation_table
 from fastgibbs.solver.preconditioners.coverage import Coverage, Measurements
+from fastgibbs.solver.preconditioners.deflation import outliers
 from fastgibbs_kernels.inpainting import covariance
 from tests.preconditioners.systems import as_matrix, axes, galactic_cut, synthesis_matrix
 
@@ -35,7 +36,8 @@ def test_covariance_kernel_for_every_spin_and_number_of_channels(stokes, channel
 
 @pytest.mark.parametrize(("neighbours", "tolerance"), [(768, 1e-3), (250, 0.5)])
 def test_factor_gives_the_conditional_covariance(monkeypatch, neighbours, tolerance):
-    monkeypatch.setattr(inpainting, "tile_shape", lambda components: (4, neighbours))
+    monkeypatch.setattr(inpainting, "neighbour_count", lambda components: neighbours)
+    monkeypatch.setattr(tiles, "SIDE", 4)
     nside, ell = 8, np.arange(17)
     spectra = (1e3 * np.exp(-0.02 * ell**2) / (ell + 1) ** 2)[:, None, None, None]
     seen = galactic_cut(nside)
@@ -53,3 +55,12 @@ def test_a_matrix_singular_by_rounding_is_still_factored():
     lower = lower_factor(matrix)
     assert np.diag(lower).min() > 0
     np.testing.assert_allclose(lower @ lower.T, matrix, atol=1e-12)
+
+
+def test_outliers_are_found_across_many_decades_and_the_bulk_is_left():
+    rng, large = np.random.default_rng(4), [5.0, 40.0, 41.0, 1e4, 1.001e4, 1e8]
+    spectrum = np.concatenate([large, rng.uniform(0.0, 1.2, 2000)])
+    values, vectors = outliers(lambda vector: spectrum * vector, spectrum.size)
+    np.testing.assert_allclose(values, large, rtol=1e-2)
+    shrunk = np.eye(spectrum.size, 20) - vectors.T * (1 - values**-0.5) @ vectors[:, :20]
+    assert eigvalsh(shrunk.T * spectrum @ shrunk)[-1] < 1.3

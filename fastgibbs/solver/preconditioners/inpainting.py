@@ -17,9 +17,9 @@ from fastgibbs.solver.preconditioners.tiles import Tiling
 from fastgibbs_kernels import inpainting
 
 
-def tile_shape(components: int) -> tuple[int, int]:
-    """The side of a tile and the number of its neighbours, in pixels that hold `components` numbers each."""
-    return round(16 / components ** (1 / 3)), round(800 / components ** (1 / 3))
+def neighbour_count(components: int) -> int:
+    """How many pixels a tile is predicted from, if each holds `components` numbers."""
+    return min(500, round(570 / components ** (1 / 3)))
 
 
 class Inpainting:
@@ -30,9 +30,9 @@ class Inpainting:
 
     def __init__(self, coverage: Coverage, spectra: Floats, threads: int) -> None:
         observed, missing, npix = coverage.observed, coverage.missing, 12 * coverage.nside**2
-        side, count = tile_shape(missing.loadings[0].size)
+        count = neighbour_count(missing.loadings[0].size)
         seen, lacking = (np.bincount(one.pixels, minlength=npix) > 0 for one in (observed, missing))
-        tiling, table = Tiling(coverage.nside, seen, lacking, side), correlation_table(spectra)
+        tiling, table = Tiling(coverage.nside, seen, lacking), correlation_table(spectra)
         members = [_within(missing, tile) for tile in tiling.tiles]
         self.order = np.concatenate(members)
         place = np.argsort(self.order)

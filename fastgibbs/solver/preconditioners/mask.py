@@ -9,10 +9,12 @@ import numpy as np
 from fastgibbs.arrays import Floats
 from fastgibbs.solver import isotropic
 from fastgibbs.solver.preconditioners.coverage import coverage
+from fastgibbs.solver.preconditioners.deflation import MOST_STEPS
 from fastgibbs.solver.preconditioners.diagonal import width
 from fastgibbs.solver.preconditioners.gap import Gap
-from fastgibbs.solver.preconditioners.inpainting import tile_shape
+from fastgibbs.solver.preconditioners.inpainting import neighbour_count
 from fastgibbs.solver.preconditioners.templates import TemplateCorrection
+from fastgibbs.solver.preconditioners.tiles import SIDE
 from fastgibbs.solver.problem import Problem
 from fastgibbs.solver.system import Operator, System
 
@@ -24,15 +26,11 @@ class Mask:
 
     def __init__(self, system: System, cl: Floats, threads: int) -> None:
         problem, root = system.problem, isotropic.root(cl)
-        self._precision, self._gaps = np.zeros_like(cl), []
-        # The set-up's threads each run BLAS with the threads of one chain.
-        workers = max(1, threads // problem.threads)
-        for part in problem.parts:
-            if (found := coverage(system, part)) is not None:
-                self._precision += found.precision
-                if found.missing.pixels.size:
-                    self._gaps.append(Gap(found, cl, problem.threads, workers))
+        parts = [found for part in problem.parts if (found := coverage(system, part)) is not None]
+        self._precision = sum((part.precision for part in parts), np.zeros_like(cl))
         fiducial = width(self._precision, root)
+        gain = root @ fiducial @ fiducial.mT
+        self._gaps = [Gap(system, part, cl, gain, threads) for part in parts if part.missing.pixels.size]
         self._fiducial = np.linalg.inv(fiducial)
         self._templates = None
         if system.size > system.harmonic_size:
@@ -47,9 +45,10 @@ class Mask:
                 patches = [patch for patch in problem.patches if patch.part == part]
                 npix = 12 * max(patch.nside for patch in patches) ** 2
                 masked = 1 - min(patch.used.all(axis=0).sum() / (12 * patch.nside**2) for patch in patches)
-                side, count = tile_shape(components)
-                row, joint = components * min(count + side**2 / 2, npix), components * min(count + side**2, npix)
-                total += int(4 * masked * npix * components * row + 24 * joint**2 + npix * (100 + 50 * components**2))
+                count = min(neighbour_count(components), npix)
+                # Missing measurements hold a row of the factor and the Lanczos basis; one tile is factored at a time.
+                total += int(masked * npix * components * (4 * components * count + 8 * MOST_STEPS))
+                total += 24 * (components * (count + SIDE**2)) ** 2 + npix * (100 + 50 * components**2)
         return total
 
     def at(self, system: System, cl: Floats) -> Operator:
@@ -69,13 +68,13 @@ class Mask:
 
     def _on_fields(self, root: Floats, now: Floats) -> Operator:
         inverse = now @ now.mT
-        filters = [gap.transfer @ root @ inverse for gap in self._gaps]
+        terms = [gap.at(root @ inverse) for gap in self._gaps]
 
         def apply(residual: Floats) -> Floats:
             x = residual.reshape(root.shape[1], -1)
             result = isotropic.multiply(inverse, x)
-            for gap, wiener in zip(self._gaps, filters, strict=True):
-                result += isotropic.multiply(wiener.mT, gap.apply(isotropic.multiply(wiener, x)))
+            for term in terms:
+                result += term(x)
             return result.ravel()
 
         return apply

@@ -7,6 +7,7 @@ from fastgibbs.arrays import Floats
 from fastgibbs.solver import cg, isotropic
 from fastgibbs.solver.preconditioners.cholesky import lower_factor
 from fastgibbs.solver.system import Operator, System
+from fastgibbs_kernels import low_rank
 
 # The error allowed in a column of V, as a fraction of its A-norm, and how often V is refined at most.
 _TOLERANCE, _ROUNDS = 0.02, 8
@@ -32,11 +33,12 @@ class TemplateCorrection:
                 break
             for column, image in zip(columns[:, :-count], images[:, :-count], strict=True):
                 column -= cg.solve(apply_to_fields, precondition, image, tolerance=_TOLERANCE)[0]
-        self._fields, self._free = columns[:, :-count].copy(), columns[:, -count:].copy()
-        fields, ell = self._fields.reshape(count, *system.alm_shape), sphere.multipoles(system.problem.lmax)
+        self._fields, self._free = columns[:, :-count].astype(np.float32), columns[:, -count:].copy()
+        fields, ell = columns[:, :-count].reshape(count, *system.alm_shape), sphere.multipoles(system.problem.lmax)
         shells = (fields[..., ell == one] for one in range(system.problem.lmax + 1))
+        # V' A V is now the unit matrix. Its prior term follows the spectrum through these sums; the rest is kept.
         self._power = np.array([np.einsum("aim,bjm->ijab", shell, shell) for shell in shells])
-        values, vectors = np.linalg.eigh(np.eye(count) - self._fields @ self._fields.T)
+        values, vectors = np.linalg.eigh(np.eye(count) - np.einsum("liiab->ab", self._power))
         self._data_term = (vectors * values.clip(0)) @ vectors.T
 
     def at(self, system: System, rescale: Floats) -> Operator:
@@ -46,9 +48,9 @@ class TemplateCorrection:
 
         def apply(residual: Floats) -> Floats:
             x, free = system.split(residual)
-            weights = (whiten @ (self._fields @ isotropic.multiply(rescale.mT, x).ravel() + self._free @ free)) @ whiten
-            return system.join(
-                isotropic.multiply(rescale, (weights @ self._fields).reshape(x.shape)), weights @ self._free
-            )
+            overlaps = low_rank.project(self._fields, isotropic.multiply(rescale.mT, x).ravel()) + self._free @ free
+            weights = (whiten @ overlaps) @ whiten
+            fiducial = low_rank.combine(weights, self._fields).reshape(x.shape)
+            return system.join(isotropic.multiply(rescale, fiducial), weights @ self._free)
 
         return apply

@@ -6,21 +6,25 @@ from scipy.spatial import KDTree
 from fastgibbs import healpix, sphere
 from fastgibbs.arrays import Booleans, Integers
 
+# The width of a tile, in pixels.
+SIDE = 8
 # Pixels that stand for a grid twice as coarse count as this many times nearer. So the neighbours thin out with
 # distance, and the far ones carry the large scales across a wide mask.
-_GROWTH = 1.7
+_GROWTH = 1.45
 # Neighbours are sought up to this many pixel widths from a tile, times the growth.
-_REACH = 20.0
+_REACH = 16.0
+# Missing pixels count as this many times farther: they are stored and read in every iteration, observed ones are not.
+_THRIFT = 1.7
 
 
 class Tiling:
-    """The pixels with missing measurements, in tiles about `side` pixels wide."""
+    """The pixels with missing measurements, in tiles."""
 
-    def __init__(self, nside: int, observed: Booleans, missing: Booleans, side: int) -> None:
+    def __init__(self, nside: int, observed: Booleans, missing: Booleans) -> None:
         self.points = np.ascontiguousarray(sphere.directions(nside, np.arange(observed.size)).T)
         self._observed, self._spacing = observed, np.sqrt(4 * np.pi / observed.size)
         pixels = np.flatnonzero(missing)
-        cells = healpix.pixel_at(-(-nside // side), self.points[pixels].T)
+        cells = healpix.pixel_at(-(-nside // SIDE), self.points[pixels].T)
         order = np.argsort(cells, kind="stable")
         self.tiles = np.split(pixels[order], np.flatnonzero(np.diff(cells[order])) + 1)
         self._tile_of = np.full(observed.size, len(self.tiles))
@@ -47,6 +51,7 @@ class Tiling:
         )
         near = np.sort(near[self._observed[near] | (self._tile_of[near] < number)])
         distance = np.sqrt((2 - 2 * (inside @ self.points[near].T).max(axis=0)).clip(0))
+        distance[~self._observed[near]] *= _THRIFT
         count += int(self._observed[self.tiles[number]].sum())
         near = np.sort(near[np.argsort(distance / _GROWTH ** self._level[near], kind="stable")[:count]])
         return near[self._observed[near]], near[self._tile_of[near] < number]
