@@ -4,9 +4,9 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating]
 Complexes = NDArray[np.complex128]
-Integers = NDArray[np.int64]
+Integers = NDArray[np.integer]
 
 
 @njit(cache=True, nogil=True)

@@ -145,6 +145,25 @@ def test_a_rescaled_block_follows_the_spectrum(monkeypatch):
     assert solve_a_draw(system, another_draw(cl), preconditioners.build(system, cl))[1] <= 5
 
 
+@pytest.mark.parametrize(("rms", "name"), [(2.0, "mask"), (1e-5, "low_ell")])
+def test_auto_turns_to_a_dense_factor_where_tiles_fail(rms, name):
+    system, cl = system_of([band(0, 16, rms=rms)], [cmb(44), fg.Monopole()], galactic_cut(16))
+    preconditioner = preconditioners.build(system, cl)
+    assert preconditioner.name == name
+    assert solve_a_draw(system, another_draw(cl), preconditioner)[1] <= 10
+
+
+def test_the_largest_b_modes_under_a_wide_mask_are_tamed():
+    one = band(0, 32, stokes="QU", rms=0.02, fwhm_deg=5.0)
+    system, cl = system_of([one], [fg.CMB(lmax=80, cl=fg.lcdm_spectrum(80))], np.abs(axes(32)[2]) > 0.3)
+    assert solve_a_draw(system, cl, preconditioners.build(system, cl))[1] <= 9
+
+
+def test_nside_need_not_be_a_power_of_two():
+    system, cl = plain(20)
+    assert solve_a_draw(system, cl, preconditioners.build(system, cl, "mask"))[1] <= 4
+
+
 def test_the_threads_of_the_set_up_leave_no_trace():
     system, cl = offsets_and_a_foreground(16)
     vector = np.random.default_rng(0).normal(size=system.size)

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from fastgibbs.arrays import Floats
-from fastgibbs.errors import InputError
+from fastgibbs.errors import ConvergenceError, InputError
 from fastgibbs.solver.preconditioners.diagonal import Diagonal
 from fastgibbs.solver.preconditioners.low_ell import LowEll
 from fastgibbs.solver.preconditioners.mask import Mask
@@ -13,6 +13,8 @@ from fastgibbs.solver.system import Operator, System
 NAMES = ("auto", "mask", "low_ell", "diagonal")
 # Up to the first number of coefficients a dense factor of the whole system is cheapest; up to the second, affordable.
 _SMALL, _AFFORDABLE = 1_800, 10_000
+# Such a factor pays once a solve without it takes more than one iteration for this many coefficients.
+_COEFFICIENTS_PER_ITERATION = 30
 
 
 class Preconditioner(Protocol):
@@ -27,16 +29,22 @@ class Preconditioner(Protocol):
 
 def build(system: System, cl: Floats, name: str = "auto", l_precond: int = 50, threads: int = 1) -> Preconditioner:
     """Set up a preconditioner around a typical system and spectrum. The result does not depend on `threads`."""
-    name, l_precond = _resolve(system.problem, name, l_precond)
-    if name == "mask":
+    chosen, l_precond = _resolve(system.problem, name, l_precond)
+    if chosen == "mask" and name == "auto" and system.harmonic_size <= _AFFORDABLE:
+        # A spectrum cut off far above the noise, or aliased by the grid, defeats any method that works in tiles.
+        try:
+            return Mask(system, cl, threads, patience=system.harmonic_size // _COEFFICIENTS_PER_ITERATION)
+        except ConvergenceError:
+            chosen = "low_ell"
+    if chosen == "mask":
         return Mask(system, cl, threads)
-    if name == "low_ell":
+    if chosen == "low_ell":
         return LowEll(system, cl, l_precond)
     return Diagonal(system)
 
 
 def memory_needed(problem: Problem, name: str = "auto", l_precond: int = 50) -> int:
-    """An estimate of the most bytes that `build` holds at once."""
+    """An estimate of the most bytes that `build` holds at once, unless "auto" has to give up the mask method."""
     name, l_precond = _resolve(problem, name, l_precond)
     if name == "mask":
         return Mask.memory_needed(problem)
@@ -47,7 +55,7 @@ def memory_needed(problem: Problem, name: str = "auto", l_precond: int = 50) -> 
 
 def _resolve(problem: Problem, name: str, l_precond: int) -> tuple[str, int]:
     if name not in NAMES:
-        raise InputError(f"preconditioner must be one of {', '.join(map(repr, NAMES))}, not {name!r}.")
+        raise InputError(f"preconditioner must be one of {', '.join(NAMES)}, not {name!r}.")
     if not problem.rows:
         return "diagonal", l_precond
     if name != "auto":

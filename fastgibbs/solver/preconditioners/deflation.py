@@ -16,7 +16,8 @@ def outliers(apply: Operator, size: int) -> tuple[Floats, Floats]:
     """The eigenvalues well above one and their vectors (as rows), by Lanczos' method from a fixed start."""
     steps = min(size, MOST_STEPS)
     basis, diagonal, beside = np.empty((steps, size)), np.empty(steps), np.empty(steps)
-    vector, left = np.random.default_rng(0).standard_normal(size), [np.inf, np.inf]
+    vector: Floats = np.random.default_rng(0).standard_normal(size)
+    left = [np.inf, np.inf]
     for done in range(1, steps + 1):
         basis[done - 1] = vector / np.linalg.norm(vector)
         vector = apply(basis[done - 1])

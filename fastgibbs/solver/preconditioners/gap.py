@@ -9,6 +9,7 @@ from fastgibbs.solver import isotropic
 from fastgibbs.solver.preconditioners.coverage import Coverage
 from fastgibbs.solver.preconditioners.deflation import outliers
 from fastgibbs.solver.preconditioners.inpainting import Inpainting
+from fastgibbs.solver.preconditioners.templates import on_fields_alone
 from fastgibbs.solver.system import Operator, System
 
 
@@ -37,12 +38,10 @@ class Gap:
             shape=(site.size, loadings.shape[1] * pixels.size),
         )
         self._spread = self._measure.T.tocsr()
-        apply, wiener = system.operator(isotropic.root(cl)), self._transfer @ gain
-        no_templates = np.zeros(system.size - system.harmonic_size)
+        apply, wiener = on_fields_alone(system, isotropic.root(cl)), self._transfer @ gain
 
         def energy(white: Floats) -> Floats:
-            image = apply(system.join(self._colour(wiener, white.copy()), no_templates))
-            return self._whiten(wiener, system.split(image)[0])
+            return self._whiten(wiener, apply(self._colour(wiener, white.copy()).ravel()).reshape(system.alm_shape))
 
         excess, directions = outliers(energy, site.size)
         self._shrink = np.sqrt(1 - 1 / excess)[:, None] * directions

@@ -78,7 +78,7 @@ def _rows(factor: Floats, given: int, parents: int) -> Floats:
         rows[:, :parents] = solve_triangular(
             factor[given:first, given:first], rows[:, :parents].T, lower=True, trans="T", check_finite=False
         ).T
-    return rows[np.tri(*rows.shape, parents, dtype=bool)]
+    return rows[np.tri(len(rows), rows.shape[1], parents, dtype=bool)]
 
 
 def _within(measurements: Measurements, pixels: Integers) -> Integers:

@@ -7,24 +7,27 @@ survey would give and F its Wiener filter. Both are diagonal in l and follow the
 import numpy as np
 
 from fastgibbs.arrays import Floats
-from fastgibbs.solver import isotropic
+from fastgibbs.solver import cg, isotropic
 from fastgibbs.solver.preconditioners.coverage import coverage
 from fastgibbs.solver.preconditioners.deflation import MOST_STEPS
 from fastgibbs.solver.preconditioners.diagonal import width
 from fastgibbs.solver.preconditioners.gap import Gap
 from fastgibbs.solver.preconditioners.inpainting import neighbour_count
-from fastgibbs.solver.preconditioners.templates import TemplateCorrection
+from fastgibbs.solver.preconditioners.templates import TemplateCorrection, on_fields_alone
 from fastgibbs.solver.preconditioners.tiles import SIDE
 from fastgibbs.solver.problem import Problem
 from fastgibbs.solver.system import Operator, System
 
 
 class Mask:
-    """Nearly exact for even noise under any mask, at a cost linear in the number of masked pixels."""
+    """Nearly exact for even noise under any mask, at a cost linear in the number of masked pixels.
+
+    With `patience`, the set-up raises ConvergenceError if a trial solve needs more iterations than that.
+    """
 
     name = "mask"
 
-    def __init__(self, system: System, cl: Floats, threads: int) -> None:
+    def __init__(self, system: System, cl: Floats, threads: int, *, patience: int | None = None) -> None:
         problem, root = system.problem, isotropic.root(cl)
         parts = [found for part in problem.parts if (found := coverage(system, part)) is not None]
         self._precision = sum((part.precision for part in parts), np.zeros_like(cl))
@@ -32,9 +35,13 @@ class Mask:
         gain = root @ fiducial @ fiducial.mT
         self._gaps = [Gap(system, part, cl, gain, threads) for part in parts if part.missing.pixels.size]
         self._fiducial = np.linalg.inv(fiducial)
+        on_fields = self._on_fields(root, fiducial)
+        if patience is not None:
+            rhs = isotropic.multiply(self._fiducial.mT, np.random.default_rng(0).standard_normal(system.alm_shape))
+            cg.solve(on_fields_alone(system, root), on_fields, rhs.ravel(), max_iterations=patience)
         self._templates = None
         if system.size > system.harmonic_size:
-            self._templates = TemplateCorrection(system, root, self._on_fields(root, fiducial))
+            self._templates = TemplateCorrection(system, root, on_fields)
 
     @staticmethod
     def memory_needed(problem: Problem) -> int:

@@ -13,15 +13,18 @@ from fastgibbs_kernels import low_rank
 _TOLERANCE, _ROUNDS = 0.02, 8
 
 
+def on_fields_alone(system: System, root: Floats) -> Operator:
+    """A_ss: the system with the template amplitudes held fixed."""
+    apply, no_templates = system.operator(root), np.zeros(system.size - system.harmonic_size)
+    return lambda x: apply(system.join(x, no_templates))[: x.size]
+
+
 class TemplateCorrection:
     """Each template together with the change of the fields that best hides it, found once at the fiducial system."""
 
     def __init__(self, system: System, root: Floats, precondition: Operator) -> None:
         apply, count = system.operator(root), system.size - system.harmonic_size
-
-        def apply_to_fields(x: Floats) -> Floats:
-            return apply(system.join(x, np.zeros(count)))[: x.size]
-
+        apply_to_fields = on_fields_alone(system, root)
         columns = np.eye(count, system.size, system.harmonic_size)
         # The fields can hide nearly all of some combinations, so the tolerance must follow the norm of what is left.
         for attempt in range(_ROUNDS + 1):
