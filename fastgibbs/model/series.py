@@ -89,7 +89,7 @@ def fit_series(function: Callable[..., Floats], ranges: Mapping[str, tuple[float
         # A function that comes close to zero may be smooth although its logarithm is not.
         signed &= _unconverged(plain).any(axis=1) | ~(_unconverged(terms) & (counts >= _PATIENCE)).any(axis=1)
         terms[~signed] = plain[~signed]
-        rough = _unconverged(terms).any(axis=0)
+        rough[:] = _unconverged(terms).any(axis=0)
         if not rough.any():
             factor = (terms.T * np.where(signed, 0.0, scale)).T
             factor.reshape(len(sign), -1)[:, 0] += sign * signed

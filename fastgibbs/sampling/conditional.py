@@ -41,7 +41,8 @@ def likelihood(state: State, component: Emitter, patch: Patch, *, marginal: bool
     """With `marginal` all pixel amplitudes are integrated out, and otherwise they are those of the state.
 
     With `from_present` the likelihood is measured from near its present value, so that a sum over many pixels keeps
-    its precision: it has a `constant`, or it takes the change of the mixing in place of the mixing.
+    its precision: it has a `constant`, or it takes the change of the mixing in place of the mixing. Only
+    a pixel foreground can do without.
     """
     problem = state.sky.system.problem
     i = problem.patches.index(patch)
@@ -58,15 +59,15 @@ def likelihood(state: State, component: Emitter, patch: Patch, *, marginal: bool
         source = view.field_maps(next(f for f in problem.fields if f.component is component), state.sky.alm)
     weighted = np.einsum("bstp,btp->bsp", view.weight, source)
     quadratic = np.einsum("bsp,bsp->bp", weighted, source)
+    coupling: Floats = np.empty((len(source), 0, source.shape[2]))
     if marginal and problem.foregrounds[patch]:
         linear = np.einsum("bsp,bsp->bp", source, state.sky.fits[i].weighted)
         coupling = _coupling(view.gram_factor, view.mixing, weighted[:, :, None])
     else:
-        linear = np.einsum("bsp,bsp->bp", weighted, state.noise_maps[i])
-        coupling = np.empty((len(linear), 0, linear.shape[1]))
-    if not from_present:
-        assert not coupling.size
-        linear += quadratic * problem.mixing(component.name, patch, state.spectral)
+        for other, amplitudes in zip(problem.foregrounds[patch], state.amplitudes[i], strict=True):
+            if from_present or other is not component:
+                residual = residual - problem.mixing(other.name, patch, state.spectral)[:, None] * amplitudes
+        linear = np.einsum("bsp,bsp->bp", weighted, residual)
     return Likelihood(linear[:, None], quadratic[:, None], coupling)
 
 
