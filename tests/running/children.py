@@ -59,7 +59,7 @@ def write_all_the_time(store, **options):
     carry_on(store, **options)
 
 
-def signal_self(store, number, *, times=1):
+def signal_in_ninth_draw(number, times=1):
     """Receive a signal in the middle of the ninth draw of chain 0; after a second one that draw hangs."""
     advance = Sampler.advance
 
@@ -72,6 +72,10 @@ def signal_self(store, number, *, times=1):
         return advance(self, state, rng, iteration)
 
     Sampler.advance = interrupted
+
+
+def signal_self(store, number, *, times=1):
+    signal_in_ninth_draw(number, times)
     try:
         carry_on(store)
     except KeyboardInterrupt:

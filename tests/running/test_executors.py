@@ -21,6 +21,7 @@ from tests.running.children import (
     iterations,
     no_address_discovery,
     serve_as_dask_worker,
+    signal_in_ninth_draw,
     wait_until,
 )
 from tests.running.problem import assert_same_run, sample_tiny
@@ -75,6 +76,16 @@ def test_a_signal_to_the_driver_stops_the_workers(store, before_draw):
         sample_tiny(store, executor=pool, draws=10**5)
     assert 7 < iterations(store)[0] < 10**5
     assert iterations(store)[1] == 0
+
+
+def test_a_signal_to_a_worker_checkpoints_its_chain_and_is_reported(store, reference):
+    with (
+        ProcessPoolExecutor(1, CONTEXT, signal_in_ninth_draw, (signal.SIGTERM,)) as pool,
+        pytest.raises(ChainError, match="chain 0, after 9 of 17 iterations: .* received SIGTERM"),
+    ):
+        sample_tiny(store, executor=pool)
+    resume(store, progress=False)
+    assert_same_run(store, reference)
 
 
 def test_a_closed_executor_leaves_no_store(store):

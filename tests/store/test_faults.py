@@ -84,8 +84,11 @@ def test_a_lost_checkpoint_is_not_taken_for_a_new_chain(store):
 
 def test_draws_that_were_never_committed_are_unseen_and_then_replaced(store):
     append(store, 0, 16)
+    file = store / "maps/dust_amplitude/c/0/2/0/0"
+    committed = file.stat().st_size
     append(store, 0, 27, commit=False)
-    with open(store / "maps/dust_amplitude/c/0/2/0/0", "ab") as shard:
+    os.truncate(file, committed)
+    with open(file, "ab") as shard:
         shard.write(b"half a draw")
     assert_draws(StoreReader(store).dataset("maps"), "maps", range(3, 16, 2))
     append(store, 0, 18)
