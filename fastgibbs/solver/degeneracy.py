@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
 from fastgibbs.arrays import Floats
+from fastgibbs.data.units import rj_to_cmb
 from fastgibbs.errors import FastgibbsWarning, InputError
 from fastgibbs.model import CMB, Foreground, Prior
 from fastgibbs.solver.patches import Patch
@@ -63,22 +65,30 @@ def _check_spectra(system: System, patch: Patch, mixing: Floats) -> None:
     if condition > NEARLY_SINGULAR:
         _warn(f"the spectra of {_involved(names, directions)}", condition, "Add bands, or make one a Template.")
     if system.problem.model.amplitude_prior == "flat":
-        for i, first in enumerate(foregrounds):
-            for second in foregrounds[:i]:
-                _check_overlap(second, first)
+        for first, second in combinations(foregrounds, 2):
+            _check_overlap(first, second, patch)
 
 
-def _check_overlap(first: Foreground, second: Foreground) -> None:
+def _possible_spectra(foreground: Foreground, patch: Patch) -> Floats:
+    """Noise-weighted unit vectors (band, trial), for parameters spread over their whole ranges."""
+    rng, trials = np.random.default_rng(0), {}
+    for name, value in foreground.sed.parameters.items():
+        low, high = value.bounds if isinstance(value, Prior) else (np.nanmin(value), np.nanmax(value))
+        trials[name] = rng.permutation(np.linspace(low, high, 400))
+    freq_ghz = np.array([[band.freq_ghz] for band in patch.bands])
+    spectra = foreground.sed.evaluate(freq_ghz, **trials) * rj_to_cmb(freq_ghz)
+    spectra = spectra * np.sqrt(patch.pixel_weight.mean(axis=1, keepdims=True))
+    return spectra / np.maximum(np.linalg.norm(spectra, axis=0), 1e-300)
+
+
+def _check_overlap(first: Foreground, second: Foreground, patch: Patch) -> None:
     """Where two spectra coincide, flat amplitudes have an infinite volume, and a chain can stick there."""
-    if type(first.sed) is not type(second.sed) or first.sed.parameters.keys() != second.sed.parameters.keys():
+    if not any(isinstance(value, Prior) for one in (first, second) for value in one.sed.parameters.values()):
         return
-    pairs = [(value, second.sed.parameters[name]) for name, value in first.sed.parameters.items()]
-    ranges = [[v.bounds if isinstance(v, Prior) else (np.nanmin(v), np.nanmax(v)) for v in pair] for pair in pairs]
-    sampled = any(isinstance(value, Prior) for pair in pairs for value in pair)
-    if sampled and all(max(a[0], b[0]) <= min(a[1], b[1]) for a, b in ranges):
+    if np.abs(_possible_spectra(first, patch).T @ _possible_spectra(second, patch)).max() ** 2 > 1 - 1e-4:
         warnings.warn(
             f"the priors let {first.name!r} and {second.name!r} take the same spectrum, where their amplitudes are "
-            "unconstrained and the posterior has no finite integral. Give their parameters bounds that do not "
+            "unconstrained and the posterior can have no finite integral. Give their parameters bounds that do not "
             'overlap, or pass amplitude_prior="jeffreys" to the Model.',
             FastgibbsWarning,
             stacklevel=2,

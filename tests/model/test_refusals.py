@@ -117,9 +117,13 @@ def test_offsets_beside_a_barely_varying_index_get_a_warning_with_the_condition_
     assert condition(0.001) / condition(0.01) == pytest.approx(100, rel=0.1)
 
 
-def test_overlapping_priors_of_one_law_get_a_warning():
+@pytest.mark.parametrize("sed", [fg.PowerLaw(nu0_ghz=22.8, beta=-2.15), fg.FreeFree(nu0_ghz=30.0)])
+def test_priors_that_let_two_spectra_coincide_get_a_warning(sed):
     with pytest.warns(fg.FastgibbsWarning, match="'lowfreq' and 'freefree' take the same spectrum"):
-        Sampler(small_data(), fg.Model([power_law(), power_law("freefree", -2.15)]))
+        Sampler(small_data(), fg.Model([power_law(), fg.Foreground("freefree", sed=sed)]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        Sampler(small_data(), fg.Model([power_law(beta=fg.Uniform(-4.0, -2.5)), fg.Foreground("freefree", sed=sed)]))
 
 
 @pytest.mark.parametrize("constraint", [fg.OrthogonalOffsets("lowfreq"), fg.FixedOffset("K", dipole=(0, 0, 0))])
