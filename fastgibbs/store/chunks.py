@@ -24,7 +24,7 @@ SHARD_BYTES, SHARD_DRAWS = 2**30, 256
 TILE_LENGTH, MOST_TILES = 4096, 192
 INDEX_ENTRY_BYTES = 16
 
-_COMPRESSOR, _LEVEL = "lz4", 5
+_COMPRESSOR, _LEVEL = "lz4", 1
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
