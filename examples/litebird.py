@@ -62,7 +62,7 @@ def fitted_model(fit: str, indices: dict, nside: int, lmax: int) -> fg.Model:
 
 def main() -> None:
     options = parse(__doc__, r=["0.01", "0"], fit=["jeffreys", "flat", "narrow", "regions", "known"])
-    resolution, warmup, draws = (QUICK, 20, 100) if options.quick else (FULL, 60, 66)
+    resolution, warmup, draws = (QUICK, 20, 100) if options.quick else (FULL, 60, 60)
     nside, fwhm_deg, lmax = resolution.values()
     channels = fg.preset("litebird", nside=nside, fwhm_deg=fwhm_deg, stokes="QU")
     amplitudes, indices, mask = read_pysm(options.data, resolution)

@@ -1,7 +1,10 @@
 """Nine Planck-like bands with their bandpasses, three foregrounds and 1% errors in the gains.
 
-The amplitudes of synchrotron, free-free and dust are PySM's. The fit samples them in every pixel, together with the
-CMB, the synchrotron index, the dust's index and temperature, and the gain of every band but 143 GHz.
+The fit samples the CMB and the amplitudes of synchrotron, free-free and dust, together with the synchrotron index, the
+dust's index and temperature, and the gain of every band but 143 GHz. The foregrounds are of one of two kinds:
+
+    harmonic  Gaussian fields with known spectra, seen through each band's own beam
+    pixel     PySM's maps at 3 degrees, with a free amplitude in every pixel, which biases the whole-sky parameters
 """
 
 from pathlib import Path
@@ -14,13 +17,14 @@ from wmap9 import FULL, QUICK
 import fastgibbs as fg
 
 PYSM = {"synch_amplitude": "2synch_30", "freefree_amplitude": "4freef_30", "dust_amplitude": "1therm_353"}
+POWER = {"synch": 3e3, "freefree": 2e3, "dust": 5e4}  # C_l (l + 1)^2.4 in uK_RJ^2
 SPECTRAL = {"synch_beta": -3.1, "dust_beta": 1.54, "dust_temperature_k": 19.6}
 
 
-def planck_channels(folder: Path, resolution: dict) -> list[fg.Channel]:
+def planck_channels(folder: Path, nside: int, fwhm_deg: float | None) -> list[fg.Channel]:
     """Planck's noise and bandpasses. The data folder has none for 143 and 217 GHz, which get top-hats 30% wide."""
     channels = []
-    for channel in fg.preset("planck", nside=resolution["nside"], fwhm_deg=resolution["fwhm_deg"]):
+    for channel in fg.preset("planck", nside=nside, fwhm_deg=fwhm_deg):
         nominal = int(channel.name)
         kind = "lfi" if nominal < 100 else "hfi"
         if nominal in (143, 217):
@@ -32,21 +36,21 @@ def planck_channels(folder: Path, resolution: dict) -> list[fg.Channel]:
     return channels
 
 
-def build_model(channels: list[fg.Channel], lmax: int, amplitude_prior: str) -> fg.Model:
+def build_model(channels: list[fg.Channel], lmax: int, kind: str) -> fg.Model:
     synchrotron = fg.PowerLaw(nu0_ghz=30.0, beta=fg.Gaussian(-3.0, 0.2, bounds=(-4.0, -2.4), regions="sky"))
     dust = fg.ModifiedBlackbody(
         nu0_ghz=353.0,
         beta=fg.Gaussian(1.6, 0.1, bounds=(1.0, 2.2), regions="sky"),
         temperature_k=fg.Gaussian(20.0, 2.0, bounds=(12.0, 30.0), regions="sky"),
     )
-    components = [
-        fg.CMB(lmax=lmax),
-        fg.Foreground("synch", sed=synchrotron),
-        fg.Foreground("freefree", sed=fg.FreeFree(nu0_ghz=30.0)),
-        fg.Foreground("dust", sed=dust),
-    ]
+    components, shape = [fg.CMB(lmax=lmax)], (np.arange(lmax + 1) + 1.0) ** -2.4
+    for name, sed in {"synch": synchrotron, "freefree": fg.FreeFree(nu0_ghz=30.0), "dust": dust}.items():
+        if kind == "harmonic":
+            components.append(fg.HarmonicForeground(name, sed=sed, lmax=lmax, cl=POWER[name] * shape))
+        else:
+            components.append(fg.Foreground(name, sed=sed))
     gains = fg.Gain([channel.name for channel in channels if channel.name != "143"], sigma=0.01)
-    return fg.Model(components, instrument=[gains], amplitude_prior=amplitude_prior)
+    return fg.Model(components, instrument=[gains], amplitude_prior="flat" if kind == "harmonic" else "jeffreys")
 
 
 def compare(run: fg.Run, truth: dict) -> dict[str, float]:
@@ -69,9 +73,9 @@ def compare(run: fg.Run, truth: dict) -> dict[str, float]:
 
 
 def main() -> None:
-    options = parse(__doc__, prior=["jeffreys", "flat"])
+    options = parse(__doc__, foregrounds=["harmonic", "pixel"])
     resolution, warmup, draws = (QUICK, 30, 30) if options.quick else (FULL, 100, 200)
-    channels = planck_channels(options.data, resolution)
+    nside, fwhm_deg, lmax = resolution.values()
     amplitudes = {
         name: fg.degrade_map(fg.read_map(options.data / f"templates/check{file}p0_64.fits"), **resolution)
         for name, file in PYSM.items()
@@ -80,13 +84,15 @@ def main() -> None:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.add_subplot(xlabel="(mean - true) / sigma")
     axes.axvspan(-1, 1, color="0.9")
-    for prior in options.prior:
-        print(f"Amplitude prior: {prior}")
-        model = build_model(channels, resolution["lmax"], prior)
-        made = fg.simulate(model, channels, seed=options.seed, truth=amplitudes | SPECTRAL, mask=mask)
-        run = sample(made.data, model, prior, options, warmup=warmup, draws=draws)
+    for kind in options.foregrounds:
+        print(f"Foregrounds: {kind}")
+        channels = planck_channels(options.data, nside, fwhm_deg if kind == "pixel" else None)
+        model = build_model(channels, lmax if kind == "pixel" else 2 * nside, kind)
+        truth = SPECTRAL | (amplitudes if kind == "pixel" else {})
+        made = fg.simulate(model, channels, seed=options.seed, truth=truth, mask=mask)
+        run = sample(made.data, model, kind, options, warmup=warmup, draws=draws)
         pulls = compare(run, made.truth)
-        axes.plot(list(pulls.values()), list(pulls), "o", label=f"{prior} amplitude prior")
+        axes.plot(list(pulls.values()), list(pulls), "o", label=f"{kind} foregrounds")
     axes.set_xscale("symlog", linthresh=3, linscale=2)
     axes.invert_yaxis()
     axes.legend(frameon=False)

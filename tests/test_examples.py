@@ -69,7 +69,7 @@ def test_litebird_finds_r(example, real_data):
 
 
 def test_planck_like_recovers_its_sky(example, real_data):
-    out = example("planck_like", "--quick", "--draws", 15, "--prior", "jeffreys", "--data", real_data)
+    out = example("planck_like", "--quick", "--draws", 15, "--foregrounds", "pixel", "--data", real_data)
     assert abs(number_after("reduced chi-square", out) - 1) < 0.05 and number_after("rms pull of cmb", out) < 2
 
 
