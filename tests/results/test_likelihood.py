@@ -81,6 +81,26 @@ def test_slices_match_the_closed_form(sky, likelihood, ell, through):
     assert max(curve[0], curve[-1]) < 0.01
 
 
+@pytest.mark.parametrize("prior", [{}, {"prior_dof": 4.0, "prior_dl": 1000.0}], ids=["flat", "proper"])
+def test_the_plain_estimate_weighs_noisy_draws_rightly(prior):
+    """Only where sigma_l scatters does the normalization of each draw's conditional matter."""
+    sky = FullSky(TT, 0.4 * TT, [4, 5], seed=0, **prior)
+    values = TT[4] * np.linspace(0.3, 4, 50)
+    _, curve = BlackwellRao.build(*sky.draws(20_000)).slice(4, cl=values)
+    exact = sky.log_likelihood(np.outer(values, np.ones(5)))
+    np.testing.assert_allclose(curve, np.exp(exact - exact.max()), atol=0.015)
+
+
+@pytest.mark.parametrize("noise", [1e-9, 3e-3, 3e-2])
+def test_a_bins_window_is_its_fisher_information(noise):
+    ell, edges = np.arange(10, 60), np.array([10, 60])
+    signal = 1 / dl_per_cl(np.maximum(ELL, 1))
+    _, conditionals = FullSky(signal, np.full(151, noise), edges, seed=0).draws(4000)
+    weights = fisher_weights(edges, conditionals.draw(), dl_per_cl(ELL), 1.0)
+    exact = (2 * ell + 1) / (1 + noise * dl_per_cl(ell)) ** 2
+    assert np.abs(weights / weights.sum() - exact / exact.sum()).sum() < 0.1
+
+
 def test_a_saved_likelihood_gives_the_same_numbers(likelihood, tmp_path):
     likelihood.save(tmp_path / "no-suffix")
     loaded = load_likelihood(tmp_path / "no-suffix")

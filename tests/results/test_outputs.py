@@ -37,7 +37,7 @@ class Page(HTMLParser):
     ("kind", "figures"),
     [
         ("temperature", 10),
-        ("without_cmb", 5),
+        pytest.param("without_cmb", 5, marks=pytest.mark.verify),
         pytest.param("polarized", 17, marks=pytest.mark.verify),
         pytest.param("mixed_resolution", 11, marks=pytest.mark.verify),
     ],

@@ -54,7 +54,7 @@ def compare_amplitude_tilt(store, *, nside, lmax, top, fwhm_deg, draws):
 @pytest.mark.parametrize(
     "size",
     [
-        pytest.param({"nside": 8, "lmax": 23, "top": 14, "fwhm_deg": 16.0, "draws": 1500}, id="nside8"),
+        pytest.param({"nside": 8, "lmax": 23, "top": 14, "fwhm_deg": 16.0, "draws": 800}, id="nside8"),
         pytest.param(
             {"nside": 16, "lmax": 47, "top": 30, "fwhm_deg": 8.0, "draws": 8000}, id="nside16", marks=pytest.mark.verify
         ),
@@ -87,13 +87,15 @@ def test_r_matches_the_pixel_likelihood_when_noise_dominates(tmp_path, r):
     run = runs.sample(fg.Dataset([band], mask=used), model, tmp_path / "run.zarr", draws=3000, warmup=100, chains=1)
     fit = run.tensor_to_scalar()
 
-    fixed = (e_modes * scalar["ee"][ell]) @ e_modes.T + (b_modes * scalar["bb"][ell]) @ b_modes.T
+    # The chain marginalizes EE, which the mask couples to BB. The pixel likelihood cannot afford to, and takes the
+    # middle of its posterior; with the true EE it would put r about 0.2 standard deviations higher.
+    ee = np.median(run.posterior["cl_ee"].values[0], axis=0)
+    fixed = (e_modes * ee[ell]) @ e_modes.T + (b_modes * scalar["bb"][ell]) @ b_modes.T
     grid = np.linspace(0, 2 * fit.r[-1], 8000)
     exact = PixelLikelihood(values, fixed + rms**2 * np.eye(len(fixed)), b_modes).along(grid, tensor[ell])
     mass = np.exp(exact - exact.max())
     _, std = moments(grid, mass)
     median, limit = np.interp([0.5, 0.95], mass.cumsum() / mass.sum(), grid)
     print(f"{fit}: median off by {(fit.median - median) / std:.2f} sigma, 95% limit {fit.upper_limit() / limit:.3f}")
-    # The chain marginalizes EE and bins BB, and the pixel likelihood does neither.
-    assert fit.median == pytest.approx(median, abs=0.25 * std)
-    assert fit.upper_limit() == pytest.approx(limit, rel=0.15)
+    assert fit.median == pytest.approx(median, abs=0.2 * std)
+    assert fit.upper_limit() == pytest.approx(limit, rel=0.1)

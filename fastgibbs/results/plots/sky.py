@@ -65,11 +65,16 @@ def draw_map(axes: Axes, values: Floats, title: str, unit: str, *, centred: bool
         high = max(abs(low), abs(high))
         low = -high
     axes.imshow(np.where(inside, 0.8, 1.0).astype(np.float32), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
-    drawn = axes.imshow(image, cmap="RdBu_r" if centred else "viridis", vmin=low, vmax=high, interpolation="nearest")
+    scale = "log" if low > 0 and high > 30 * low else "linear"
+    colours = "RdBu_r" if centred else "viridis"
+    # A logarithmic scale would leave holes where a few pixels are negative.
+    drawn = axes.imshow(np.maximum(image, low / 2) if scale == "log" else image, colours, scale, vmin=low, vmax=high)
+    drawn.set_interpolation("nearest")
     axes.set_axis_off()
     axes.set_title(literal(title), fontsize="medium")
     bar = axes.figure.colorbar(drawn, ax=axes, location="bottom", shrink=0.7, aspect=30, pad=0.02, extend="both")
-    bar.ax.locator_params(nbins=4)
+    if scale == "linear":
+        bar.ax.locator_params(nbins=5)
     bar.ax.tick_params(labelsize="small")
     bar.set_label(unit.replace("uK_", "\N{MICRO SIGN}K "), fontsize="small")
 

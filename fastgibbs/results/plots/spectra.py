@@ -98,7 +98,8 @@ def error_budget(budget: xr.Dataset) -> Figure:
         if i:
             relative.plot(ell, part / budget["cosmic_variance"], **style)  # type: ignore[arg-type]
     absolute.set(xlabel=r"multipole $\ell$", ylabel=r"error of $D_\ell$  [$\mu$K$^2$]", yscale="log")
-    relative.set(xlabel=r"multipole $\ell$", ylabel="ratio to cosmic variance", ylim=(0, None))
+    relative.set(xlabel=r"multipole $\ell$", ylabel="ratio to cosmic variance")
+    relative.set(**{"yscale": "log"} if relative.get_ylim()[1] > 5 else {"ylim": (0, None)})
     absolute.legend(frameon=False, fontsize="small")
     return figure
 
