@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -55,9 +56,12 @@ def test_the_paper_simulation_runs_without_real_data(example, monkeypatch):
 
 
 @pytest.mark.verify
-def test_the_paper_simulation_in_full(example, monkeypatch, tmp_path):
+def test_the_paper_simulation_in_full(example, request):
     out = example("paper_simulation")
-    print(out)
+    figures = request.config.rootpath / "output" / "verify"
+    figures.mkdir(parents=True, exist_ok=True)
+    (figures / "paper_simulation.txt").write_text(out)
+    shutil.copy("output/paper_simulation/paper_simulation.png", figures)
     assert number_after("R, spectrum to l = 100", out) < 1.01 and number_after("R, template amplitudes", out) < 1.01
     assert number_after("R, foreground pixels", out) < 1.1
     assert number_after("CMB residual, rms [uK]", out) < 4 and abs(number_after("dust amplitude", out) - 1) < 0.05
