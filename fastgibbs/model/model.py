@@ -27,7 +27,7 @@ class Model:
         Any of `Gain`, `NoiseScale` and `BeamError`.
     amplitude_prior
         The prior on the amplitudes of a pixel: "flat", or "jeffreys" for |G' N^-1 G|^(1/2), G being the mixing
-        matrix. The latter removes the pull of the amplitudes' volume on spectral parameters and gains.
+        matrix. The latter removes most of the pull of the amplitudes' volume on spectral parameters and gains.
     """
 
     components: Sequence[Component]

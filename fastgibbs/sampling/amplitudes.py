@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
+from fastgibbs.arrays import Floats
 from fastgibbs.sampling.state import Sky, State
 from fastgibbs.solver import cg, isotropic
 from fastgibbs.solver.preconditioners import Preconditioner
+from fastgibbs.solver.system import Maps
 
 
 def draw_sky(preconditioner: Preconditioner, state: State, rng: Generator, *, memory: float = 0.0) -> State:
@@ -19,19 +21,28 @@ def draw_sky(preconditioner: Preconditioner, state: State, rng: Generator, *, me
     The new draw has the correlation `memory` with the last. A negative one overshoots the mean (Adler 1981), which
     keeps the distribution and carries the a_lm further along a valley that they share with other parameters.
     """
-    sky, system = state.sky, state.sky.system
-    if not system.size:
-        return state
-    root = isotropic.root(state.cl)
-    scatter = np.sqrt((1 + memory) / (1 - memory))
+    system, scatter = state.sky.system, np.sqrt((1 + memory) / (1 - memory))
     noisy = [view.draw_noise(rng, scatter) for view in system.views]
     for noise, view in zip(noisy, system.views, strict=True):
         noise += view.data
-    alm, free = system.gradient(sky.pulls_of(noisy))
-    has_power = np.eye(len(alm)) * (root != 0)
-    white = isotropic.multiply(scatter * has_power, rng.standard_normal(alm.shape))
+    has_power = np.eye(system.problem.rows) * (state.cl != 0)
+    white = isotropic.multiply(scatter * has_power, rng.standard_normal(system.alm_shape))
+    return _solve(preconditioner, state, noisy, white, 1 - memory)
+
+
+def mean_sky(preconditioner: Preconditioner, state: State) -> State:
+    """The mean of what `draw_sky` draws: the Wiener filter."""
+    return _solve(preconditioner, state, [view.data for view in state.sky.system.views], np.zeros(1), 1.0)
+
+
+def _solve(preconditioner: Preconditioner, state: State, data: Maps, white: Floats, length: float) -> State:
+    """Go `length` times the way to the solution for `data` and `white`."""
+    sky, system, root = state.sky, state.sky.system, isotropic.root(state.cl)
+    if not system.size:
+        return state
+    alm, free = system.gradient(sky.pulls_of(data))
     x = isotropic.multiply(isotropic.inverse_root(state.cl), sky.alm)
-    rhs = (1 - memory) * system.join(isotropic.multiply(root.mT, alm) + white - x, free)
+    rhs = length * system.join(isotropic.multiply(root.mT, alm) + white - x, free)
     change, iterations = cg.solve(system.operator(root), preconditioner.at(system, state.cl), rhs)
     x_change, free_change = system.split(change)
     sky = Sky(system, isotropic.multiply(root, x + x_change), sky.free + free_change)

@@ -19,6 +19,13 @@ def place(sky: Sky, key: str) -> Floats:
     return (sky.system.parameters[key] - low) / (high - low)
 
 
+def position(sky: Sky, key: str) -> Floats:
+    """The coordinates of a non-linear parameter, as a flat array."""
+    if key in sky.system.problem.parameters:
+        return np.log(place(sky, key) / (1 - place(sky, key)))
+    return sky.system.parameters[key].ravel()
+
+
 def shifted(sky: Sky, changes: Mapping[str, Floats]) -> Sky:
     """The sky with flat arrays added to some coordinates."""
     problem, values = sky.system.problem, {}

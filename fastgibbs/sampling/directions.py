@@ -5,13 +5,15 @@ a_lm, the templates and the per-pixel parameters follow so that the maps change 
 directions slow the chain down; they cannot change what it converges to.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fastgibbs.arrays import Floats
 from fastgibbs.sampling.coordinates import prior_precision, shifted
-from fastgibbs.sampling.state import State
+from fastgibbs.sampling.curve import Curve
+from fastgibbs.sampling.state import Sky, State
 from fastgibbs.solver import cg, isotropic
 from fastgibbs.solver.preconditioners import Preconditioner
 from fastgibbs.solver.problem import Problem
@@ -19,7 +21,9 @@ from fastgibbs.solver.system import Maps
 
 # Each leader costs one solve whenever the directions are found, so a parameter with more regions is left out.
 MOST_REGIONS = 64
-_NUDGE = 1e-6
+# The ridge bends with this many of its loosest directions.
+_LOOSEST = 6
+_NUDGE, _TOLERANCE = 1e-6, 0.05
 # The step of the move's finite differences, in conditional standard deviations.
 _PROBE = 1e-5
 
@@ -100,47 +104,107 @@ class _Followers:
         return result
 
 
-def find(state: State, preconditioner: Preconditioner) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    """Directions (direction, coordinate) by key, of unit posterior width; and the parameters' probe steps."""
-    system, followers = state.sky.system, _Followers(state)
-    root = isotropic.root(state.cl)
-    operator, precondition = system.operator(root, followers.weigh), preconditioner.at(system, state.cl)
-    priors = {key: prior_precision(state.sky, key) for key in leaders(system.problem)}
-    probes: dict[str, Floats] = {key: np.zeros(prior.size) for key, prior in priors.items()}
+class _Linearized:
+    """The model, linear in all amplitudes and per-pixel parameters around a state."""
+
+    def __init__(self, state: State, preconditioner: Preconditioner) -> None:
+        self.system, self.followers, self.root = state.sky.system, _Followers(state), isotropic.root(state.cl)
+        self.operator = self.system.operator(self.root, self.followers.weigh if self.followers.keys else None)
+        self.precondition = preconditioner.at(self.system, state.cl)
+        self.priors = {key: prior_precision(state.sky, key) for key in leaders(self.system.problem)}
+
+    def follow(self, rhs: Floats, tolerance: float, response: Maps) -> tuple[dict[str, Floats], Maps]:
+        """The change of all coordinates but the leaders' that solves for `rhs`, and what is then left of `response`."""
+        x, free = self.system.split(cg.solve(self.operator, self.precondition, rhs, tolerance=tolerance)[0])
+        alm = isotropic.multiply(self.root, x)
+        left = [a + b for a, b in zip(self.system.expand(alm, free), response, strict=True)]
+        change = {key: np.zeros(prior.size) for key, prior in self.priors.items()}
+        return {
+            "x": x.ravel(),
+            "alm": alm.ravel(),
+            "free": free,
+            **change,
+            **self.followers.on_values(-self.followers.fit(left)),
+        }, left
+
+    def hide(self, response: Maps, tolerance: float) -> tuple[dict[str, Floats], Maps]:
+        """The change that best cancels `response` in the maps."""
+        alm, free = self.system.contract(self.followers.weigh(response))
+        return self.follow(-self.system.join(isotropic.multiply(self.root.mT, alm), free), tolerance, response)
+
+    def products(self, leftover: Maps, others: Sequence[Maps]) -> Floats:
+        weighted = self.followers.weigh(leftover)
+        return np.array([_dot(weighted, other) for other in others])
+
+
+def find(state: State, preconditioner: Preconditioner) -> Curve:
+    """The ridge through a state, in directions of unit posterior width."""
+    model = _Linearized(state, preconditioner)
+    system, followers = model.system, model.followers
+    probes: dict[str, Floats] = {key: np.zeros(prior.size) for key, prior in model.priors.items()}
+    found = []
     if followers.keys:
         probes |= followers.on_values(_PROBE / np.sqrt(followers.precision))
-    found: list[dict[str, Floats]] = []
-    leftovers: list[Maps] = []
-
-    def follow(rhs: Floats, tolerance: float, lead: dict[str, Floats], response: Maps) -> None:
-        x, free = system.split(cg.solve(operator, precondition, rhs, tolerance=tolerance)[0])
-        alm = isotropic.multiply(root, x)
-        leftovers.append([a + b for a, b in zip(system.expand(alm, free), response, strict=True)])
-        still = {key: np.zeros(prior.size) for key, prior in priors.items()}
-        following = followers.on_values(-followers.fit(leftovers[-1]))
-        found.append({"x": x.ravel(), "alm": alm.ravel(), "free": free, **still, **lead, **following})
-
-    if followers.keys and system.problem.basis.size:
         # Scaled so that every combination of these solutions is at least one posterior sigma long.
         for column in np.linalg.cholesky(system.template_precision()).T:
-            follow(system.join(np.zeros(system.alm_shape), column), 0.05, {}, [np.zeros(1)] * len(system.views))
-    for key, prior in priors.items():
+            rhs = system.join(np.zeros(system.alm_shape), column)
+            found.append(model.follow(rhs, _TOLERANCE, [np.zeros(1)] * len(system.views)))
+    for key, prior in model.priors.items():
         for i in np.flatnonzero(prior):
             unit = (np.arange(prior.size) == i) * 1.0
             response = _response(state, key, unit)
             conditional = np.sqrt(_dot(response, system.weigh(response)) + prior[i])
             probes[key][i] = _PROBE / conditional
-            alm, free = system.contract(followers.weigh(response))
-            tolerance = max(1e-6 * conditional, 0.05 * np.sqrt(prior[i]))
-            follow(-system.join(isotropic.multiply(root.mT, alm), free), tolerance, {key: unit}, response)
+            change, left = model.hide(response, max(1e-7 * conditional, _TOLERANCE * np.sqrt(prior[i])))
+            found.append((change | {key: unit}, left))
 
-    rows = {key: np.array([one[key] for one in found]) for key in found[0]}
-    x = rows.pop("x")
-    precision = x @ x.T + sum((rows[key] * prior) @ rows[key].T for key, prior in priors.items())
-    for line, leftover in zip(precision, leftovers, strict=True):
-        weighted = followers.weigh(leftover)
-        line += [_dot(weighted, other) for other in leftovers]
+    rows = {key: np.array([change[key] for change, _ in found]) for key in found[0][0]}
+    leftovers = [left for _, left in found]
+    precision = np.array([model.products(left, leftovers) for left in leftovers]) + rows["x"] @ rows["x"].T
+    precision += sum((rows[key] * prior) @ rows[key].T for key, prior in model.priors.items())
     scale = np.diag(precision) ** -0.5
     values, vectors = np.linalg.eigh(precision * np.outer(scale, scale))
-    whitening = (scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-12))).T
-    return {key: whitening @ value for key, value in rows.items()}, probes
+    whitening = (scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14))).T
+    if model.priors:  # order the directions by how far they move the non-linear parameters
+        moves = np.hstack([rows[key] * (0.01 if key == "beam_modes" else 1) for key in model.priors])
+        whitening = np.linalg.svd(whitening @ moves)[0].T @ whitening
+    rows = {key: whitening @ value for key, value in rows.items()}
+    x, bends, pairs = rows.pop("x"), [], []
+    loose = min(_LOOSEST, sum(np.count_nonzero(prior) for prior in model.priors.values()))
+    for i, j, response in _second_order(state.sky, [{key: v[k] for key, v in rows.items()} for k in range(loose)]):
+        if _dot(response, followers.weigh(response)) > _TOLERANCE:
+            change, left = model.hide(response, _TOLERANCE)
+            # Only later directions may help, which keeps the curve's coordinates triangular.
+            amounts = -(whitening @ model.products(left, leftovers) + x @ change["x"]) * (np.arange(len(x)) > j)
+            bends.append({key: change[key] + amounts @ value for key, value in rows.items()})
+            pairs.append((i, j))
+    rows = {key: np.vstack([value, *(bend[key] for bend in bends)]) for key, value in rows.items()}
+    return Curve.through(state.sky, list(model.priors), rows, pairs, probes)
+
+
+def _second_order(sky: Sky, directions: Sequence[dict[str, Floats]]) -> Iterator[tuple[int, int, Maps]]:
+    """For i <= j, what multiplies t_i t_j in the model maps, at t sigma along the directions."""
+
+    def misfit(change: dict[str, Floats]) -> Floats:
+        moved = shifted(sky, change)
+        pieces = zip(sky.system.views, moved.system.views, moved.residuals, moved.fits, strict=True)
+        return np.concatenate(
+            [
+                (new.foreground_maps(fit.amplitudes) - r) * old.noise_factor / new.noise_factor
+                for old, new, r, fit in pieces
+            ],
+            axis=None,
+        )
+
+    def even_part(change: dict[str, Floats]) -> Floats:
+        return (misfit(change) + misfit({key: -value for key, value in change.items()})) / 2 - middle
+
+    middle, squares = misfit({}), []
+    edges = np.cumsum([view.data.size for view in sky.system.views])[:-1]
+    for j, second in enumerate(directions):
+        squares.append(even_part(second))
+        for i, first in enumerate(directions[: j + 1]):
+            term = (
+                squares[j] if i == j else even_part({k: first[k] + second[k] for k in first}) - squares[i] - squares[j]
+            )
+            yield i, j, [t.reshape(v.data.shape) for t, v in zip(np.split(term, edges), sky.system.views, strict=True)]

@@ -1,12 +1,11 @@
 """A joint move along the ridges of the posterior.
 
 Templates trade against all spectral indices at once; whole-sky parameters, gains and beams trade against the a_lm.
-Drawn one at a time, each is pinned by the rest. This move shifts them together, in a few straight directions that
-the warm-up finds (see `directions`) and that stay fixed afterwards. Along them the density is close to a unit
+Drawn one at a time, each is pinned by the rest. This move shifts them together, along a surface of few
+dimensions that the warm-up finds (see `directions`) and that stays fixed afterwards. On it the density is close to a unit
 Gaussian, so a Langevin proposal takes long steps; a Metropolis step on the true density makes it exact.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +14,9 @@ from numpy.random import Generator
 from fastgibbs.arrays import Floats
 from fastgibbs.lazy import lazy
 from fastgibbs.sampling import directions
-from fastgibbs.sampling.amplitudes import draw_pixel_amplitudes
+from fastgibbs.sampling.amplitudes import draw_pixel_amplitudes, mean_sky
 from fastgibbs.sampling.coordinates import log_priors, shifted
+from fastgibbs.sampling.curve import Curve
 from fastgibbs.sampling.state import Sky, State
 from fastgibbs.solver import isotropic
 from fastgibbs.solver.preconditioners import Preconditioner
@@ -27,37 +27,39 @@ _FIRST_ITERATION = 2
 _ACCEPTANCE = 0.65
 # Templates are only loosely pinned, so where they alone lead, one move in this many draws is enough.
 _PERIOD = 4
-_DIRECTION, _PROBE = "ridge_direction_", "ridge_probe_"
 
 
-def _with_prefix(prefix: str, tuning: Mapping[str, Floats]) -> dict[str, Floats]:
-    return {key.removeprefix(prefix): value for key, value in tuning.items() if key.startswith(prefix)}
-
-
-class _Point:
+class Point:
     """The log density, with the pixel amplitudes integrated out, and its gradient along the directions."""
 
-    def __init__(self, sky: Sky, inverse_root: Floats, tuning: Mapping[str, Floats]) -> None:
-        self.sky, self.inverse_root, self.tuning = sky, inverse_root, tuning
-        self.directions, self.probes = _with_prefix(_DIRECTION, tuning), _with_prefix(_PROBE, tuning)
+    def __init__(self, sky: Sky, inverse_root: Floats, curve: Curve) -> None:
+        self.sky, self.inverse_root, self.curve, self.t = sky, inverse_root, curve, curve.locate(sky)
         self.white = isotropic.multiply(inverse_root, sky.alm)
         self.pixels = _log_likelihoods(sky)
-        self.priors = {key: log_priors(sky, key) for key in self.probes}
+        self.priors = {key: log_priors(sky, key) for key in self.curve.probes}
         self.height = (
             sum(float(v.sum()) for v in (*self.pixels, *self.priors.values())) - np.vdot(self.white, self.white) / 2
         )
 
-    def moved(self, step: Floats) -> "_Point":
-        changes = {key: (step.astype(rows.dtype) @ rows).astype(np.float64) for key, rows in self.directions.items()}
-        return _Point(shifted(self.sky, changes), self.inverse_root, self.tuning)
+    def moved(self, step: Floats) -> "Point":
+        return Point(shifted(self.sky, self.curve.change(self.t, step)), self.inverse_root, self.curve)
 
     @lazy
     def slope(self) -> Floats:
         alm, free = self.sky.gradient
         gradients = {"alm": alm - isotropic.multiply(self.inverse_root.mT, self.white), "free": free}
-        gradients |= {key: self._derivatives(key, probe) for key, probe in self.probes.items()}
-        terms = [rows @ gradients[key].ravel().astype(rows.dtype) for key, rows in self.directions.items()]
-        return np.sum(terms, axis=0, dtype=np.float64)
+        gradients |= {key: self._derivatives(key, probe) for key, probe in self.curve.probes.items()}
+        terms = [rows @ gradients[key].ravel().astype(rows.dtype) for key, rows in self.curve.rows.items()]
+        return self.curve.derivative(self.t) @ np.sum(terms, axis=0, dtype=np.float64)
+
+    @property
+    def reach(self) -> float:
+        """A fall in log density, or a squared slope, that typical draws do not have."""
+        return 25.0 + 5 * self.slope.size
+
+    @property
+    def is_far(self) -> bool:
+        return bool(self.slope @ self.slope > self.reach)
 
     def _derivatives(self, key: str, probe: Floats) -> Floats:
         """By finite differences. Their error can only lower the acceptance, as the reverse move has the same."""
@@ -81,19 +83,19 @@ def _log_likelihoods(sky: Sky) -> list[Floats]:
     return [view.log_volume() - pull.chi2 / 2 for view, pull in zip(sky.system.views, sky.pulls, strict=True)]
 
 
-def _point(state: State) -> _Point:
-    return _Point(state.sky, isotropic.inverse_root(state.cl), state.tuning)
+def point(state: State) -> Point:
+    return Point(state.sky, isotropic.inverse_root(state.cl), Curve.unpack(state.tuning))
 
 
 def slide(state: State, rng: Generator) -> tuple[State, float]:
     """One Metropolis move, and its probability of acceptance. A step size of one redraws a unit Gaussian afresh."""
-    here, size = _point(state), float(state.tuning["ridge_step"][0]) * rng.uniform(0.7, 1.3)
-    variance = size * (2 - size)
-    step = size * here.slope + np.sqrt(variance) * rng.standard_normal(here.slope.size)
-    there = here.moved(step)
+    here, size = point(state), float(state.tuning["ridge_step"][0]) * rng.uniform(0.7, 1.3)
+    variance, widths = size * (2 - size), state.tuning["ridge_widths"]
+    step = size * widths @ here.slope + np.sqrt(variance) * rng.standard_normal(here.slope.size)
+    there = here.moved(step @ widths)
     if not np.isfinite(there.height):
         return state, 0.0
-    forward, backward = step - size * here.slope, -step - size * there.slope
+    forward, backward = step - size * widths @ here.slope, -step - size * widths @ there.slope
     ratio = there.height - here.height + (forward @ forward - backward @ backward) / (2 * variance)
     chance = float(np.exp(min(ratio, 0.0))) if np.isfinite(ratio) else 0.0
     return (replace(state, sky=there.sky) if rng.random() < chance else state), chance
@@ -111,12 +113,12 @@ class Ridge:
             return state
         if iteration >= self.warmup and iteration % _PERIOD and not directions.leaders(state.sky.system.problem):
             return state.with_stats(ridge_acceptance=state.tuning["ridge_chance"][0])
-        if iteration == half or (iteration < half and state.tuning.get("ridge_lost", True)):
-            state = self._aim(state, rng)
         if iteration < half:
-            state = _climb(state)
-        if iteration == half:
-            state = _measure_curvature(state)
+            state = _climb(aim(state, rng, self.preconditioner) if state.tuning.get("ridge_lost", True) else state)
+        elif iteration == half:
+            # Directions found at the mean suit every later draw better than those found at one draw.
+            aimed = aim(mean_sky(self.preconditioner, state), rng, self.preconditioner)
+            state = _measure_curvature(replace(state, tuning=aimed.tuning))
         state, chance = slide(state, rng)
         if iteration < self.warmup:
             rate = 2 / (4 + max(iteration - half, 0)) ** 0.6
@@ -124,10 +126,11 @@ class Ridge:
             state = _tuned(state, ridge_step=size)
         return _tuned(state, ridge_chance=np.array([chance])).with_stats(ridge_acceptance=chance)
 
-    def _aim(self, state: State, rng: Generator) -> State:
-        found, probes = directions.find(draw_pixel_amplitudes(state, rng), self.preconditioner)
-        named = {_DIRECTION + key: rows.astype(np.float32) for key, rows in found.items()}
-        return _tuned(state, **named, **{_PROBE + key: probe for key, probe in probes.items()}, ridge_step=np.ones(1))
+
+def aim(state: State, rng: Generator, preconditioner: Preconditioner) -> State:
+    """Find the directions around this state."""
+    curve = directions.find(draw_pixel_amplitudes(state, rng), preconditioner)
+    return _tuned(state, **curve.pack(), ridge_step=np.ones(1), ridge_widths=np.eye(curve.size))
 
 
 def _tuned(state: State, **values: Floats) -> State:
@@ -136,26 +139,23 @@ def _tuned(state: State, **values: Floats) -> State:
 
 def _climb(state: State) -> State:
     """Far from the ridge's top no Metropolis move is accepted, so the early warm-up takes a damped Newton step."""
-    here = _point(state)
-    far, lost = 25.0 + 5 * here.slope.size, False
-    for fraction in 0.5 ** np.arange(12) if here.slope @ here.slope > far else ():
+    here = point(state)
+    lost = False
+    for fraction in 0.5 ** np.arange(12) if here.is_far else ():
         there = here.moved(fraction * here.slope)
         if there.height > here.height:
             # After a long step in non-linear parameters the directions no longer follow the ridge.
-            lost = there.height - here.height > far and bool(directions.leaders(state.sky.system.problem))
+            lost = there.height - here.height > here.reach and bool(directions.leaders(state.sky.system.problem))
             state = replace(state, sky=there.sky)
             break
     return _tuned(state, ridge_lost=np.array([float(lost)]))
 
 
 def _measure_curvature(state: State) -> State:
-    """Rescale the directions by the density's real curvature, which the linearized model underestimates."""
-    here = _point(state)
+    """Scale the proposal by the density's real curvature, which the linearized model underestimates."""
+    here = point(state)
     curvature = np.array([(here.slope - here.moved(0.1 * unit).slope) / 0.1 for unit in np.eye(here.slope.size)])
     if not np.isfinite(curvature).all():
         return state
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-    mixing = (vectors / np.sqrt(np.maximum(np.abs(values), 0.5))).T
-    return _tuned(
-        state, **{_DIRECTION + key: (mixing @ rows).astype(rows.dtype) for key, rows in here.directions.items()}
-    )
+    return _tuned(state, ridge_widths=np.ascontiguousarray((vectors / np.sqrt(np.maximum(np.abs(values), 0.5))).T))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,12 @@ from fastgibbs.model import CMB, Model
 from fastgibbs.model.arguments import whole_number
 from fastgibbs.sampling import directions, rescale, schemes, start
 from fastgibbs.sampling.outputs import Outputs
+from fastgibbs.sampling.pilot import Pilot
 from fastgibbs.sampling.state import Sky, State
 from fastgibbs.solver import degeneracy, preconditioners
 from fastgibbs.solver.problem import Problem
 from fastgibbs.solver.reference import reference_spectrum
 from fastgibbs.solver.system import System
-
-# The preconditioner is built anew if a pilot finds signal plus noise this far from the guess.
-_MISMATCH = 4.0
 
 
 class Sampler:
@@ -68,40 +67,20 @@ class Sampler:
         if self.steps:
             return
         problem, threads = self.problem, threads or self.problem.threads
-        noisy = rescale.noisy_multipoles(self.centre, self.reference)
-        self._build(threads)
-        if any(field.sampled.size and field.component.cl is None for field in problem.fields):
-            self._correct_reference(threads)
-            noisy |= rescale.noisy_multipoles(self.centre, self.reference)
+        build = partial(preconditioners.build, name=self.preconditioner_name, l_precond=self.l_precond, threads=threads)
+        self.pilot = Pilot(self.centre, self.reference, build)
+        self.preconditioner = self.pilot.preconditioner
         if self.scheme == "classic":
             self.steps = schemes.classic(problem, self.preconditioner, self.index_sweeps)
         else:
+            noisy = rescale.noisy_multipoles(self.centre, self.reference)
+            noisy |= rescale.noisy_multipoles(self.pilot.system, self.pilot.cl)
             self.steps = schemes.accelerated(problem, self.preconditioner, self.index_sweeps, self.warmup, noisy)
-
-    def _build(self, threads: int) -> None:
-        name = self.preconditioner_name
-        self.preconditioner = preconditioners.build(self.centre, self.reference, name, self.l_precond, threads)
-
-    def _correct_reference(self, threads: int) -> None:
-        """A guessed spectrum far from the data's would make every solve slow, so a pilot chain checks it.
-
-        A quick look usually agrees. If not, the misfit may be the foregrounds', and a longer one lets them settle.
-        """
-        precision, guess = self.centre.mean_precision(), self.reference
-        state = start.empty_state(self.centre, guess)
-        for draws, warmup in ((4, 0), (12, 24)):
-            state = start.pilot(schemes.pilot(self.problem, self.preconditioner, warmup), state, guess, draws)
-            used, found = (1 + np.einsum("lii,lii->li", precision, cl) for cl in (self.reference, state.cl))
-            if np.abs(np.log(found / used)).max() < np.log(_MISMATCH):
-                return
-            self.reference = state.cl
-            del self.preconditioner  # so that two never fill the memory at once
-            self._build(threads)
 
     def start(self, rng: Generator) -> State:
         """An over-dispersed starting point."""
         self.prepare()
-        return start.dispersed_state(self.problem, self.reference, rng)
+        return start.dispersed_state(self.problem, self.pilot.cl, self.pilot.start(rng), rng)
 
     def advance(self, state: State, rng: Generator, iteration: int) -> State:
         """The next draw. `iteration` counts from zero, the warm-up included."""

@@ -45,7 +45,7 @@ def classic(problem: Problem, preconditioner: Preconditioner, sweeps: int) -> li
     return [
         _plain(partial(amplitudes.draw_sky, preconditioner)),
         _plain(amplitudes.draw_pixel_amplitudes),
-        *_spectral(problem, marginal=False) * sweeps,
+        *spectral(problem, marginal=False) * sweeps,
         _plain(spectrum.draw_spectrum),
         *_instrument(problem),
     ]
@@ -58,22 +58,12 @@ def accelerated(
     per_pixel = any(parameter.per_pixel for parameter in problem.parameters.values())
     return [
         partial(_draw_sky, preconditioner, _OVERSHOOT if per_pixel else 0.0),
-        *_spectral(problem, marginal=True) * sweeps,
+        *spectral(problem, marginal=True) * sweeps,
         _plain(spectrum.draw_spectrum),
         *([partial(rescale.rescale_all, noisy, warmup)] if problem.blocks else []),
         *([ridge.Ridge(preconditioner, warmup)] if has_ridge(problem, "accelerated", warmup) else []),
         _plain(amplitudes.draw_pixel_amplitudes),
         *_instrument(problem),
-    ]
-
-
-def pilot(problem: Problem, preconditioner: Preconditioner, warmup: int) -> list[Step]:
-    """Just enough to tell the power of the fields from the misfit of other parameters."""
-    pinned = warmup and directions.leaders(problem)
-    return [
-        _plain(partial(amplitudes.draw_sky, preconditioner)),
-        *_spectral(problem, marginal=True),
-        *([ridge.Ridge(preconditioner, warmup)] if pinned else []),
     ]
 
 
@@ -89,7 +79,8 @@ def _has_jeffreys_amplitudes(problem: Problem) -> bool:
     return problem.model.amplitude_prior == "jeffreys" and any(problem.foregrounds.values())
 
 
-def _spectral(problem: Problem, *, marginal: bool) -> list[Step]:
+def spectral(problem: Problem, *, marginal: bool) -> list[Step]:
+    """One sweep over the spectral parameters."""
     kinds = {parameter.per_pixel for parameter in problem.parameters.values()}
     draws = [indices.draw_indices] * (True in kinds) + [regions.draw_regions] * (False in kinds)
     return [_plain(partial(draw, problem, marginal=marginal)) for draw in draws]

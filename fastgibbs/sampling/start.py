@@ -1,15 +1,12 @@
 """Where chains begin."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.random import Generator
 
 from fastgibbs.arrays import Floats
-from fastgibbs.sampling.schemes import Step
 from fastgibbs.sampling.state import Sky, State
-from fastgibbs.solver import isotropic
 from fastgibbs.solver.problem import Problem
 from fastgibbs.solver.system import System
 
@@ -28,8 +25,8 @@ def empty_state(system: System, cl: Floats) -> State:
     return State(Sky(system, alm, free), cl, amplitudes)
 
 
-def dispersed_state(problem: Problem, cl: Floats, rng: Generator) -> State:
-    """A start that is spread more widely than the posterior, so that chains that agree have forgotten it."""
+def dispersed_state(problem: Problem, cl: Floats, given: Mapping[str, Floats], rng: Generator) -> State:
+    """A start spread more widely than the posterior, apart from the parameters that are `given`."""
     values = problem.calibration.nominal()
     for key, parameter in problem.parameters.items():
         reach = _PARAMETER_REACH * parameter.width
@@ -46,26 +43,4 @@ def dispersed_state(problem: Problem, cl: Floats, rng: Generator) -> State:
         offsets = rng.standard_normal(len(block.rows)) + rng.standard_normal((block.starts.size, len(block.rows)))
         factor = np.exp(_SPECTRUM_SCATTER * offsets / 2)
         block.write(cl, block.binned(cl) * factor[:, :, None] * factor[:, None, :])
-    return empty_state(System(problem, values), cl)
-
-
-def pilot(steps: Sequence[Step], state: State, guess: Floats, draws: int) -> State:
-    """A few seeded draws in which the spectrum is `guess` times a smooth factor that follows the sky's power."""
-    rng = np.random.default_rng(0)
-    for iteration in range(draws):
-        for step in steps:
-            state = step(state, rng, iteration)
-        state = replace(state, cl=_smoothly_scaled(state.sky.system.problem, guess, isotropic.power(state.sky.alm)))
-    return state
-
-
-def _smoothly_scaled(problem: Problem, cl: Floats, sigma: Floats) -> Floats:
-    result = cl.copy()
-    for block in problem.blocks:
-        guess = block.binned(cl)
-        ratio = np.log(np.einsum("bii->bi", block.binned(sigma)) / np.einsum("bii->bi", guess))
-        position = np.log(block.ell[block.starts] + 10.0)
-        window = block.modes * np.exp(-0.5 * ((position[:, None] - position) / 0.12) ** 2)
-        factor = np.exp(0.5 * window @ ratio / window.sum(axis=1, keepdims=True))
-        block.write(result, guess * factor[:, :, None] * factor[:, None, :])
-    return result
+    return empty_state(System(problem, {**values, **given}), cl)
