@@ -7,8 +7,7 @@ SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 .PHONY: demo test lint verify perf perf-record
 
 demo: $(VENV)/base  ## Sample a simulated sky of the paper's size
-	mkdir -p output
-	cd "$$(mktemp -d output/demo.XXXX)" && $(abspath $(BIN))/fastgibbs demo
+	$(BIN)/fastgibbs demo
 
 test: $(VENV)/dev  ## The quick checks
 	$(SERIAL) $(BIN)/python -m pytest -n auto --maxprocesses 4

@@ -137,7 +137,7 @@ class _Linearized:
         return np.array([_dot(weighted, other) for other in others])
 
 
-def find(state: State, preconditioner: Preconditioner) -> Curve:
+def find(state: State, preconditioner: Preconditioner, *, bent: bool) -> Curve:
     """The ridge through a state, in directions of unit posterior width."""
     model = _Linearized(state, preconditioner)
     system, followers = model.system, model.followers
@@ -170,7 +170,7 @@ def find(state: State, preconditioner: Preconditioner) -> Curve:
         whitening = np.linalg.svd(whitening @ moves)[0].T @ whitening
     rows = {key: whitening @ value for key, value in rows.items()}
     x, bends, pairs = rows.pop("x"), [], []
-    loose = min(_LOOSEST, sum(np.count_nonzero(prior) for prior in model.priors.values()))
+    loose = min(_LOOSEST if bent else 0, sum(np.count_nonzero(prior) for prior in model.priors.values()))
     for i, j, response in _second_order(state.sky, [{key: v[k] for key, v in rows.items()} for k in range(loose)]):
         if _dot(response, followers.weigh(response)) > _TOLERANCE:
             change, left = model.hide(response, _TOLERANCE)

@@ -72,9 +72,9 @@ class Pilot:
         """Gauss-Newton steps in the shared parameters alone; the next draw finds the amplitudes for them."""
         trust, last = 1.0, np.zeros(1)
         for _ in range(_NEWTON_STEPS if self._leaders else 0):
-            state = ridge.aim(self._draw(state), self._rng, self.preconditioner)
+            state = ridge.aim(self._draw(state), self._rng, self.preconditioner, bent=False)
             here = ridge.point(state)
-            self.spread = {key: here.curve.rows[key][: here.curve.size] for key in self._leaders}
+            self.spread = {key: here.curve.rows[key] for key in self._leaders}
             if not here.is_far:
                 break
             # A step that would undo the last has jumped across a bend of the valley.

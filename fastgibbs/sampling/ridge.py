@@ -2,8 +2,8 @@
 
 Templates trade against all spectral indices at once; whole-sky parameters, gains and beams trade against the a_lm.
 Drawn one at a time, each is pinned by the rest. This move shifts them together, along a surface of few
-dimensions that the warm-up finds (see `directions`) and that stays fixed afterwards. On it the density is close to a unit
-Gaussian, so a Langevin proposal takes long steps; a Metropolis step on the true density makes it exact.
+dimensions that the warm-up finds (see `directions`) and that stays fixed afterwards. On it the density is
+close to a unit Gaussian, so a Langevin proposal takes long steps; a Metropolis step on the true density makes it exact.
 """
 
 from dataclasses import replace
@@ -127,9 +127,9 @@ class Ridge:
         return _tuned(state, ridge_chance=np.array([chance])).with_stats(ridge_acceptance=chance)
 
 
-def aim(state: State, rng: Generator, preconditioner: Preconditioner) -> State:
+def aim(state: State, rng: Generator, preconditioner: Preconditioner, *, bent: bool = True) -> State:
     """Find the directions around this state."""
-    curve = directions.find(draw_pixel_amplitudes(state, rng), preconditioner)
+    curve = directions.find(draw_pixel_amplitudes(state, rng), preconditioner, bent=bent)
     return _tuned(state, **curve.pack(), ridge_step=np.ones(1), ridge_widths=np.eye(curve.size))
 
 
