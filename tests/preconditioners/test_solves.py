@@ -8,6 +8,7 @@ import pytest
 import fastgibbs as fg
 from fastgibbs.solver import isotropic, preconditioners
 from fastgibbs.solver.preconditioners import low_ell
+from fastgibbs.solver.system import System
 from tests.preconditioners.systems import (
     another_draw,
     as_matrix,
@@ -162,6 +163,13 @@ def test_the_largest_b_modes_under_a_wide_mask_are_tamed():
 def test_nside_need_not_be_a_power_of_two():
     system, cl = plain(20)
     assert solve_a_draw(system, cl, preconditioners.build(system, cl, "mask"))[1] <= 4
+
+
+def test_the_blocks_across_fields_follow_the_parameters():
+    beta = fg.Gaussian(-3.0, 0.5, bounds=(-5.0, -1.0), regions="sky")
+    system, cl = system_of([band(0, 8), band(1, 8)], [cmb(12), synchrotron(12, beta=beta)])
+    moved = System(system.problem, {"sync_beta": np.array([-1.2])})
+    assert solve_a_draw(moved, cl, preconditioners.build(system, cl, "mask"))[1] <= 3
 
 
 def test_the_threads_of_the_set_up_leave_no_trace():

@@ -79,6 +79,17 @@ def coverage(system: System, part: str) -> Coverage | None:
     return Coverage(nside, views[0].patch.spin, precision, transfer, *_split(shares))
 
 
+def survey_precision(system: System) -> Floats:
+    """The sum of `Coverage.precision` over the parts, without the work on each pixel."""
+    problem = system.problem
+    precision = np.zeros((problem.lmax + 1, problem.rows, problem.rows))
+    for view in (view for view in system.views if view.channels):
+        weights = _typical(view.channel_weights()) * 12 * view.patch.nside**2 / (4 * np.pi)
+        transfers = np.array([channel.transfer for channel in view.channels])
+        precision += np.einsum("clsi,clsj->lij", transfers, np.tensordot(weights, transfers, 1))
+    return precision
+
+
 def _typical(weights: Floats) -> Floats:
     """The mean weights (channel, channel) over the pixels that each channel sees."""
     traced = np.einsum("csdsp->cdp", weights) / weights.shape[1]

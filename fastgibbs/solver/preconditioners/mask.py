@@ -8,7 +8,7 @@ import numpy as np
 
 from fastgibbs.arrays import Floats
 from fastgibbs.solver import cg, isotropic
-from fastgibbs.solver.preconditioners.coverage import coverage
+from fastgibbs.solver.preconditioners.coverage import coverage, survey_precision
 from fastgibbs.solver.preconditioners.deflation import MOST_STEPS
 from fastgibbs.solver.preconditioners.diagonal import width
 from fastgibbs.solver.preconditioners.gap import Gap
@@ -35,7 +35,7 @@ class Mask:
         gain = root @ fiducial @ fiducial.mT
         self._gaps = [Gap(system, part, cl, gain, threads) for part in parts if part.missing.pixels.size]
         self._fiducial = np.linalg.inv(fiducial)
-        on_fields = self._on_fields(root, fiducial)
+        on_fields = self._on_fields(root, fiducial, fiducial)
         if patience is not None:
             rhs = isotropic.multiply(self._fiducial.mT, np.random.default_rng(0).standard_normal(system.alm_shape))
             cg.solve(on_fields_alone(system, root), on_fields, rhs.ravel(), max_iterations=patience)
@@ -61,7 +61,9 @@ class Mask:
     def at(self, system: System, cl: Floats) -> Operator:
         root = isotropic.root(cl)
         now = width(self._precision, root)
-        on_fields = self._on_fields(root, now)
+        # Parameters that move turn the combination of fields that the bands cannot tell apart.
+        turned = len(system.problem.fields) > 1 and system.parameters
+        on_fields = self._on_fields(root, now, width(survey_precision(system), root) if turned else now)
         if self._templates is None:
             return on_fields
         on_templates = self._templates.at(system, now @ self._fiducial)
@@ -73,9 +75,10 @@ class Mask:
 
         return apply
 
-    def _on_fields(self, root: Floats, now: Floats) -> Operator:
-        inverse = now @ now.mT
-        terms = [gap.at(root @ inverse) for gap in self._gaps]
+    def _on_fields(self, root: Floats, now: Floats, current: Floats) -> Operator:
+        """`now` is the width under the fiducial parameters, for which the gaps were built; `current` under today's."""
+        inverse = current @ current.mT
+        terms = [gap.at(root @ now @ now.mT) for gap in self._gaps]
 
         def apply(residual: Floats) -> Floats:
             x = residual.reshape(root.shape[1], -1)
