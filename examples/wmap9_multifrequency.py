@@ -40,7 +40,7 @@ def dust_templates(folder: Path, resolution: dict) -> list[fg.Template]:
         law = fg.ModifiedBlackbody(nu0_ghz=freq_ghz, beta=1.55, temperature_k=20.0)
         maps[freq_ghz] = (antenna - antenna.min()) * law.evaluate(94.0)
     thermal = fg.ModifiedBlackbody(nu0_ghz=94.0, beta=1.55, temperature_k=20.0)
-    spinning = fg.SpinningDust(nu0_ghz=22.8, peak_ghz=fg.Gaussian(22.0, 3.0, bounds=(12.0, 35.0), regions="sky"))
+    spinning = fg.SpinningDust(nu0_ghz=22.8, peak_ghz=25.0)  # where a fit at 12 degrees puts the peak
     return [
         fg.Template("dust", maps[545], sed=thermal),
         fg.Template("colour", maps[545] - maps[857], sed=thermal),
