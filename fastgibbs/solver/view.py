@@ -171,6 +171,8 @@ class View:
             fit = self.fit((0.0 if data is None else data) - self.spread(skies, templates))
             on_skies = np.array([weighting.gather(channel.factor, fit.weighted) for channel in self.channels])
             return Pull(on_skies, self.design.contract(fit.weighted), fit.chi2)
+        if data is None and not templates.size and len(skies) == 1:  # one weight map stands in for all bands
+            return Pull(-np.einsum("csdtp,dtp->csp", self._channel_weights, skies), templates, np.empty(0))
         amounts, maps = self.design.coefficients @ templates, self.design.maps.reshape(-1, self.patch.stokes, size)
         results = (
             np.zeros(skies.shape),
@@ -236,6 +238,13 @@ class View:
 
         Under dense noise only the diagonal of N^-1 counts.
         """
+        return self._channel_weights if len(self.channels) == 1 else self._weigh_channels()
+
+    @lazy
+    def _channel_weights(self) -> Floats:
+        return self._weigh_channels()
+
+    def _weigh_channels(self) -> Floats:
         count, (_, stokes, size) = len(self.channels), self.data.shape
         result = np.empty((count, stokes, count, stokes, size))
         for c, channel in enumerate(self.channels):
