@@ -114,7 +114,10 @@ class Ridge:
         if iteration >= self.warmup and iteration % _PERIOD and not directions.leaders(state.sky.system.problem):
             return state.with_stats(ridge_acceptance=state.tuning["ridge_chance"][0])
         if iteration < half:
-            state = _climb(aim(state, rng, self.preconditioner) if state.tuning.get("ridge_lost", True) else state)
+            # Aiming is costly, so a chain that stays lost aims at the iterations 2, 4, 8, ... only.
+            if state.tuning.get("ridge_lost", True) and iteration.bit_count() == 1:
+                state = aim(state, rng, self.preconditioner)
+            state = _climb(state)
         elif iteration == half:
             # Directions found at the mean suit every later draw better than those found at one draw.
             aimed = aim(mean_sky(self.preconditioner, state), rng, self.preconditioner)
@@ -130,7 +133,7 @@ class Ridge:
 def aim(state: State, rng: Generator, preconditioner: Preconditioner, *, bent: bool = True) -> State:
     """Find the directions around this state."""
     curve = directions.find(draw_pixel_amplitudes(state, rng), preconditioner, bent=bent)
-    return _tuned(state, **curve.pack(), ridge_step=np.ones(1), ridge_widths=np.eye(curve.size))
+    return _tuned(state, **curve.pack(), ridge_lost=np.zeros(1), ridge_step=np.ones(1), ridge_widths=np.eye(curve.size))
 
 
 def _tuned(state: State, **values: Floats) -> State:
@@ -140,12 +143,12 @@ def _tuned(state: State, **values: Floats) -> State:
 def _climb(state: State) -> State:
     """Far from the ridge's top no Metropolis move is accepted, so the early warm-up takes a damped Newton step."""
     here = point(state)
-    lost = False
+    lost = bool(state.tuning["ridge_lost"][0])
     for fraction in 0.5 ** np.arange(12) if here.is_far else ():
         there = here.moved(fraction * here.slope)
         if there.height > here.height:
             # After a long step in non-linear parameters the directions no longer follow the ridge.
-            lost = there.height - here.height > here.reach and bool(directions.leaders(state.sky.system.problem))
+            lost |= there.height - here.height > here.reach and bool(directions.leaders(state.sky.system.problem))
             state = replace(state, sky=there.sky)
             break
     return _tuned(state, ridge_lost=np.array([float(lost)]))
