@@ -1,10 +1,10 @@
-"""Nine Planck-like bands with their bandpasses, three foregrounds and 1% errors in the gains.
+"""Nine Planck-like bands at 3 degrees, with their bandpasses, three foregrounds and 1% errors in the gains.
 
 The fit samples the CMB and the amplitudes of synchrotron, free-free and dust, together with the synchrotron index, the
 dust's index and temperature, and the gain of every band but 143 GHz. The foregrounds are of one of two kinds:
 
-    harmonic  Gaussian fields with known spectra, seen through each band's own beam
-    pixel     PySM's maps at 3 degrees, with a free amplitude in every pixel, which biases the whole-sky parameters
+    harmonic  Gaussian fields with known spectra
+    pixel     PySM's maps, with a free amplitude in every pixel, which biases the whole-sky parameters
 """
 
 from pathlib import Path
@@ -21,7 +21,7 @@ POWER = {"synch": 3e3, "freefree": 2e3, "dust": 5e4}  # C_l (l + 1)^2.4 in uK_RJ
 SPECTRAL = {"synch_beta": -3.1, "dust_beta": 1.54, "dust_temperature_k": 19.6}
 
 
-def planck_channels(folder: Path, nside: int, fwhm_deg: float | None) -> list[fg.Channel]:
+def planck_channels(folder: Path, nside: int, fwhm_deg: float) -> list[fg.Channel]:
     """Planck's noise and bandpasses. The data folder has none for 143 and 217 GHz, which get top-hats 30% wide."""
     channels = []
     for channel in fg.preset("planck", nside=nside, fwhm_deg=fwhm_deg):
@@ -74,7 +74,7 @@ def compare(run: fg.Run, truth: dict) -> dict[str, float]:
 
 def main() -> None:
     options = parse(__doc__, foregrounds=["harmonic", "pixel"])
-    resolution, warmup, draws = (QUICK, 30, 30) if options.quick else (FULL, 100, 200)
+    resolution, warmup, draws = (QUICK, 30, 30) if options.quick else (FULL, 40, 100)
     nside, fwhm_deg, lmax = resolution.values()
     amplitudes = {
         name: fg.degrade_map(fg.read_map(options.data / f"templates/check{file}p0_64.fits"), **resolution)
@@ -86,8 +86,8 @@ def main() -> None:
     axes.axvspan(-1, 1, color="0.9")
     for kind in options.foregrounds:
         print(f"Foregrounds: {kind}")
-        channels = planck_channels(options.data, nside, fwhm_deg if kind == "pixel" else None)
-        model = build_model(channels, lmax if kind == "pixel" else 2 * nside, kind)
+        channels = planck_channels(options.data, nside, fwhm_deg)
+        model = build_model(channels, lmax, kind)
         truth = SPECTRAL | (amplitudes if kind == "pixel" else {})
         made = fg.simulate(model, channels, seed=options.seed, truth=truth, mask=mask)
         run = sample(made.data, model, kind, options, warmup=warmup, draws=draws)

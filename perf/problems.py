@@ -102,7 +102,7 @@ def own_beams(nside: int = 128) -> Problem:
 def planck_like() -> Problem:
     """Nine bands with top-hat bandpasses, three harmonic foregrounds, three whole-sky parameters and eight gains."""
     channels = []
-    for channel in fg.preset("planck", nside=64):
+    for channel in fg.preset("planck", nside=64, fwhm_deg=3.0):
         kind = "lfi" if channel.freq_ghz < 90 else "hfi"
         bandpass = fg.Bandpass(channel.freq_ghz * np.linspace(0.88, 1.12, 31), np.ones(31), convention=kind)
         channels.append(fg.Channel(**channel.arguments(), bandpass=bandpass))
@@ -113,9 +113,9 @@ def planck_like() -> Problem:
     )
     synchrotron = fg.PowerLaw(nu0_ghz=30.0, beta=fg.Gaussian(-3.0, 0.2, bounds=(-4.0, -2.4), regions="sky"))
     seds = {"synch": synchrotron, "freefree": fg.FreeFree(nu0_ghz=30.0), "dust": dust}
-    cl = {name: power * (np.arange(129) + 1.0) ** -2.4 for name, power in zip(seds, (3e3, 2e3, 5e4), strict=True)}
+    cl = {name: power * (np.arange(151) + 1.0) ** -2.4 for name, power in zip(seds, (3e3, 2e3, 5e4), strict=True)}
     model = fg.Model(
-        [fg.CMB(lmax=128), *(fg.HarmonicForeground(n, sed=sed, lmax=128, cl=cl[n]) for n, sed in seds.items())],
+        [fg.CMB(lmax=150), *(fg.HarmonicForeground(n, sed=sed, lmax=150, cl=cl[n]) for n, sed in seds.items())],
         instrument=[fg.Gain([channel.name for channel in channels if channel.name != "143"], sigma=0.01)],
     )
     return fg.simulate(model, channels, seed=0, mask=np.abs(height(64)) > 0.15).data, model

@@ -23,8 +23,9 @@ from fastgibbs.solver.system import System
 _NEWTON_STEPS, _SPECTRUM_ROUNDS, _SPECTRUM_DRAWS = 10, 3, 4
 # Chains start with their shared parameters spread this much more widely than the posterior.
 _DISPERSION = 3.0
-# The preconditioner is built anew if signal plus noise is this far from the spectrum that it assumes.
-_MISMATCH = 4.0
+# The preconditioner is built anew if signal plus noise is this far from the spectrum that it assumes, or if
+# solves have slowed down by this much.
+_MISMATCH, _SLOWDOWN = 4.0, 1.7
 # The longest Newton step: in the logit of a spectral parameter, in a gain, and in a beam mode.
 _STRIDE, _STRIDES = 0.7, {"gain": 0.05, "beam_modes": 3.0}
 
@@ -70,9 +71,13 @@ class Pilot:
 
     def _fit_shared(self, state: State) -> State:
         """Gauss-Newton steps in the shared parameters alone; the next draw finds the amplitudes for them."""
-        trust, last = 1.0, np.zeros(1)
+        trust, last, iterations = 1.0, np.zeros(1), []
         for _ in range(_NEWTON_STEPS if self._leaders else 0):
-            state = ridge.aim(self._draw(state), self._rng, self.preconditioner, bent=False)
+            state = self._draw(state)
+            iterations.append(state.stats.get("cg_iterations", 0))
+            if iterations[-1] > _SLOWDOWN * min(iterations):
+                self._rebuild(state)
+            state = ridge.aim(state, self._rng, self.preconditioner, bent=False)
             here = ridge.point(state)
             self.spread = {key: here.curve.rows[key] for key in self._leaders}
             if not here.is_far:
@@ -82,7 +87,6 @@ class Pilot:
             step = self._shortened(here.slope, trust)
             last = step @ self._in_strides()
             state = replace(state, sky=shifted(state.sky, {key: step @ rows for key, rows in self.spread.items()}))
-            self._rebuild(state)
         return state
 
     def start(self, rng: np.random.Generator) -> dict[str, Floats]:
