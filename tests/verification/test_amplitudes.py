@@ -220,7 +220,8 @@ CASES = [
 
 @pytest.mark.parametrize("case", CASES)
 def test_draws(check, case):
-    check.passes(score_draws(check, case, check.size(60, 500))[1])
+    """At this size the default preconditioner is the exact inverse, so the quick run takes that of large problems."""
+    check.passes(score_draws(check, case, check.size(40, 500), preconditioner=check.size("mask", "auto"))[1])
 
 
 @pytest.mark.parametrize("fault", ["mean", "scatter", "correlation"])

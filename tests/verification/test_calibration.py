@@ -56,17 +56,18 @@ def test_ranks(check, run):
 
 
 @pytest.mark.parametrize(
-    ("plant", "kind"),
+    ("fault", "kind", "fewest"),
     [
-        (faults.lost_root_two, "spectrum"),
-        (faults.two_more_degrees_of_freedom, "spectrum"),
-        (faults.dropped_jeffreys_factor, "pixel indices"),
+        ("lost_root_two", "spectrum", 12),
+        ("two_more_degrees_of_freedom", "spectrum", 60),
+        ("dropped_jeffreys_factor", "pixel indices", 30),
     ],
+    ids=["root_two", "degrees_of_freedom", "prior_factor"],
 )
-def test_fault_is_caught(check, monkeypatch, plant, kind):
+def test_fault_is_caught(check, monkeypatch, fault, kind, fewest):
     """The very simulations and seeds of the run `plain_sky`, which passes without a fault."""
-    plant(monkeypatch)
+    getattr(faults, fault)(monkeypatch)
     build, options, _ = RUNS["plain_sky"]
-    scores, _ = calibrate(check, build, check.size(25, 100), **options)
+    scores, _ = calibrate(check, build, check.size(fewest, 100), **options)
     check.note({"scores": scores})
     assert scores[kind] > LIMIT

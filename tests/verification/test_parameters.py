@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import healpy as hp
 import numpy as np
@@ -29,6 +30,7 @@ class Case:
     log_prior: Callable
     truth: dict[str, float]
     read: Callable
+    classic_draws: int = 2000
 
 
 def detectors_at(nsides, fwhms, *, rms=4.0, bands=("K", "Q", "W"), stokes="I"):
@@ -138,7 +140,8 @@ def dust_index_and_temperature():
         temperature_k=fg.Gaussian(20.0, 1.5, bounds=(10.0, 30.0), regions="sky"),
     )
     model, truth = fg.Model([CMB, fg.Foreground("dust", sed=law)]), {"index": 1.5, "temperature (K)": 21.0}
-    return Case(model, experiment, log_prior, truth, lambda chain: (chain["dust_beta"], chain["dust_temperature_k"]))
+    # The classic scheme needs about 100 draws to cross the ridge of these two.
+    return Case(model, experiment, log_prior, truth, itemgetter("dust_beta", "dust_temperature_k"), classic_draws=8000)
 
 
 def log_noise_prior(scale, dof):
@@ -195,7 +198,7 @@ def polarized_index_and_noise_scale():
     return Case(
         fg.Model(components, instrument=[fg.NoiseScale(["W"])]),
         experiment,
-        lambda beta, scale: log_jeffreys(detectors, low_law, beta) + log_noise_prior(scale, 0),
+        lambda beta, scale: log_jeffreys(detectors, low_law, beta) + log_noise_prior(scale, 2),
         {"index": -3.1, "noise scale": 0.8},
         lambda chain: (chain["low_beta"], chain["noise_scale"][:, 2]),
     )
@@ -246,7 +249,7 @@ def test_grid(check, build):
     chains = {}
     lengths = {"accelerated": check.size(250, 1000)}
     if check.full and case.model.amplitude_prior == "flat":
-        lengths["classic"] = 2000
+        lengths["classic"] = case.classic_draws
     for scheme, draws in lengths.items():
         chain = run_chain(dataset(detectors, measured), case.model, draws=draws, warmup=40, scheme=scheme)
         check.moved(chain, *["ridge"] * (scheme == "accelerated"))
