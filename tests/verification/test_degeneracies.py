@@ -122,7 +122,7 @@ def test_free_free_template(check, jeffreys):
         bounds = (-3 - 6 * width, -3 + 6 * width)
         beta = np.linspace(*bounds, 361)
         log_prior = log_index_prior(beta, freqs, 1.0, jeffreys=jeffreys, gaussian=(-3.0, width))
-        name = f"template amplitude, index prior ±{width}"
+        name = f"amplitude, prior ±{width}"
         (exact[name],) = integrate(
             lambda b, beta=beta, log_prior=log_prior: log_evidence(maps - b * response, freqs, 1.0, beta, log_prior),
             [0.0],
