@@ -171,13 +171,13 @@ def find(state: State, preconditioner: Preconditioner, *, bent: bool) -> Curve:
     rows = {key: whitening @ value for key, value in rows.items()}
     x, bends, pairs = rows.pop("x"), [], []
     loose = min(_LOOSEST if bent else 0, sum(np.count_nonzero(prior) for prior in model.priors.values()))
-    for i, j, response in _second_order(state.sky, [{key: v[k] for key, v in rows.items()} for k in range(loose)]):
-        if _dot(response, followers.weigh(response)) > _TOLERANCE:
-            change, left = model.hide(response, _TOLERANCE)
+    for first, second, term in _second_order(state.sky, [{key: v[k] for key, v in rows.items()} for k in range(loose)]):
+        if _dot(term, followers.weigh(term)) > _TOLERANCE:
+            change, left = model.hide(term, _TOLERANCE)
             # Only later directions may help, which keeps the curve's coordinates triangular.
-            amounts = -(whitening @ model.products(left, leftovers) + x @ change["x"]) * (np.arange(len(x)) > j)
+            amounts = -(whitening @ model.products(left, leftovers) + x @ change["x"]) * (np.arange(len(x)) > second)
             bends.append({key: change[key] + amounts @ value for key, value in rows.items()})
-            pairs.append((i, j))
+            pairs.append((first, second))
     rows = {key: np.vstack([value, *(bend[key] for bend in bends)]) for key, value in rows.items()}
     return Curve.through(state.sky, list(model.priors), rows, pairs, probes)
 

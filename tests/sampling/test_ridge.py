@@ -1,0 +1,53 @@
+"""What makes a step on the bent surface a valid Metropolis proposal."""
+
+import numpy as np
+import pytest
+
+import fastgibbs as fg
+from fastgibbs.sampling import ridge
+from fastgibbs.sampling.coordinates import position
+from fastgibbs.sampling.sampler import Sampler
+
+
+@pytest.fixture(scope="module")
+def here():
+    """Bright dust, whose index and temperature trade against two gains along a bent valley."""
+    sed = fg.ModifiedBlackbody(
+        nu0_ghz=353.0,
+        beta=fg.Gaussian(1.6, 0.1, bounds=(1.0, 2.2), regions="sky"),
+        temperature_k=fg.Gaussian(20.0, 2.0, bounds=(12.0, 30.0), regions="sky"),
+    )
+    components = [fg.CMB(lmax=4), fg.HarmonicForeground("dust", sed=sed, lmax=4, cl=np.full(5, 1e4))]
+    model = fg.Model(components, instrument=[fg.Gain(["545", "857"], sigma=0.01)])
+    channels = fg.preset("planck", nside=2, fwhm_deg=40.0, bands=["143", "353", "545", "857"])
+    sampler, rng = Sampler(fg.simulate(model, channels, seed=0).data, model, warmup=20), np.random.default_rng(0)
+    state = sampler.start(rng)
+    for iteration in range(20):
+        state = sampler.advance(state, rng, iteration)
+    point = ridge.point(state)
+    assert len(point.curve.pairs) >= 3
+    return point
+
+
+def leaders(point):
+    return np.concatenate([position(point.sky, key)[point.curve.probes[key] > 0] for key in point.curve.origin])
+
+
+def test_the_opposite_step_leads_back(here):
+    step = np.array([1.5, -2.0, 1.0, 0.5])
+    back = here.moved(step).moved(-step)
+    np.testing.assert_allclose(leaders(back), leaders(here), atol=1e-9)
+    np.testing.assert_allclose(back.sky.alm, here.sky.alm, atol=1e-7)
+
+
+def test_a_step_preserves_volume(here):
+    def volume(point):
+        edges = [leaders(point.moved(0.1 * unit)) - leaders(point.moved(-0.1 * unit)) for unit in np.eye(4)]
+        return np.linalg.det(edges)
+
+    assert volume(here.moved(np.array([2.0, 2.0, -1.0, 1.0]))) / volume(here) == pytest.approx(1, abs=1e-4)
+
+
+def test_the_slope_is_the_derivative_of_the_density(here):
+    expected = [(here.moved(0.01 * unit).height - here.moved(-0.01 * unit).height) / 0.02 for unit in np.eye(4)]
+    np.testing.assert_allclose(here.slope, expected, atol=0.05)
