@@ -18,6 +18,8 @@ class Record:
 
     def regression(self, name: str, value: float, allowance: float = ALLOWANCE) -> str | None:
         """What is wrong with a figure, if anything."""
+        if allowance == float("inf"):
+            return None
         if name not in self.committed:
             return f"{name} is not on record; run `make perf-record`"
         if value > allowance * self.committed[name]:

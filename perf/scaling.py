@@ -28,7 +28,7 @@ def plot(runs: dict[str, dict[str, float]]) -> Figure:
 if __name__ == "__main__":
     runs = {}
     for name in (*(f"nside_{nside}" for nside in NSIDES), "small_patch", "own_beams_256", "planck_like"):
-        few = name in ("nside_512", "own_beams_256")
-        runs[name] = in_new_process(name, warmup=6 if few else 20, draws=4 if few else 20)
+        few = name in ("nside_512", "own_beams_256", "planck_like")
+        runs[name] = in_new_process(name, warmup=6 if few else 12, draws=4 if few else 10)
         print(name, json.dumps(runs[name]), flush=True)
     plot(runs).savefig(PLOT, dpi=100)

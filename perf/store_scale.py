@@ -1,8 +1,8 @@
 """The store's figures in docs/store.md. Stores go to a temporary folder, and are deleted.
 
     python -m perf.store_scale cost      # the share of a draw that goes into writing
-    python -m perf.store_scale memory    # peak memory of 1,000 and of 10,000 draws, at Nside 16
-    python -m perf.store_scale size      # 4 chains of 10,000 draws (12 GB): files, reading, memory of the summary
+    python -m perf.store_scale memory    # peak memory of 1,000 and of 10,000 draws, at Nside 4
+    python -m perf.store_scale size      # 4 chains of 10,000 draws (10 GB): files, reading, memory of the summary
 
 `cost` and `size` use the reference problem: five bands, Nside 64, lmax 150.
 """
@@ -81,7 +81,7 @@ def in_new_process(function: Callable[..., None], *arguments: Any) -> None:
 def sample_and_report_memory(store: Path, draws: int) -> None:
     warnings.simplefilter("ignore", fg.FastgibbsWarning)
     fg.sample(
-        *problems.simulated(16), store, draws=draws, warmup=0, chains=1, seed=0, thin_maps=1, threads=1, progress=False
+        *problems.simulated(4), store, draws=draws, warmup=0, chains=1, seed=0, thin_maps=1, threads=1, progress=False
     )
     print(f"{draws} draws: peak memory {peak_megabytes():.0f} MB", flush=True)
 
