@@ -24,8 +24,9 @@ MOST_REGIONS = 64
 # The ridge bends with this many of its loosest directions.
 _LOOSEST = 6
 _NUDGE, _TOLERANCE = 1e-6, 0.05
-# The step of the move's finite differences, in conditional standard deviations.
-_PROBE = 1e-5
+# The steps of the move's finite differences, in conditional standard deviations: one-sided in the followers, and
+# central in the leaders, whose errors a narrow ridge magnifies.
+_ONE_SIDED, _CENTRAL = 1e-5, 0.1
 
 
 def leaders(problem: Problem) -> list[str]:
@@ -144,7 +145,7 @@ def find(state: State, preconditioner: Preconditioner, *, bent: bool) -> Curve:
     probes: dict[str, Floats] = {key: np.zeros(prior.size) for key, prior in model.priors.items()}
     found = []
     if followers.keys:
-        probes |= followers.on_values(_PROBE / np.sqrt(followers.precision))
+        probes |= followers.on_values(_ONE_SIDED / np.sqrt(followers.precision))
         # Scaled so that every combination of these solutions is at least one posterior sigma long.
         for column in np.linalg.cholesky(system.template_precision()).T:
             rhs = system.join(np.zeros(system.alm_shape), column)
@@ -154,7 +155,7 @@ def find(state: State, preconditioner: Preconditioner, *, bent: bool) -> Curve:
             unit = (np.arange(prior.size) == i) * 1.0
             response = _response(state, key, unit)
             conditional = np.sqrt(_dot(response, system.weigh(response)) + prior[i])
-            probes[key][i] = _PROBE / conditional
+            probes[key][i] = _CENTRAL / conditional
             change, left = model.hide(response, max(1e-7 * conditional, _TOLERANCE * np.sqrt(prior[i])))
             found.append((change | {key: unit}, left))
 

@@ -63,20 +63,28 @@ class Point:
 
     def _derivatives(self, key: str, probe: Floats) -> Floats:
         """By finite differences. Their error can only lower the acceptance, as the reverse move has the same."""
-        problem = self.sky.system.problem
-        if key in problem.parameters:  # regions do not overlap, so all are probed at once
-            sky = shifted(self.sky, {key: probe})
-            rise = log_priors(sky, key) - self.priors[key]
-            for patch, after, before in zip(problem.patches, _log_likelihoods(sky), self.pixels, strict=True):
-                if patch in problem.patches_of(key):
-                    rise += np.bincount(problem.parameters[key].labels(patch), after - before, probe.size)
-            return rise / probe
-        result = np.zeros(probe.size)
-        for i in np.flatnonzero(probe):
-            sky = shifted(self.sky, {key: probe * (np.arange(probe.size) == i)})
-            pairs = zip((*_log_likelihoods(sky), log_priors(sky, key)), (*self.pixels, self.priors[key]), strict=True)
-            result[i] = sum((after - before).sum() for after, before in pairs) / probe[i]
-        return result
+        parameter = self.sky.system.problem.parameters.get(key)
+        if parameter is None:
+            result = np.zeros(probe.size)
+            for i in np.flatnonzero(probe):
+                step = probe * (np.arange(probe.size) == i)
+                result[i] = (self._rise(key, step) - self._rise(key, -step)).sum() / (2 * probe[i])
+            return result
+        # Regions do not overlap, so all are probed at once.
+        if key in self.curve.origin:
+            return (self._rise(key, probe) - self._rise(key, -probe)) / (2 * probe)
+        return self._rise(key, probe) / probe
+
+    def _rise(self, key: str, step: Floats) -> Floats:
+        """The change of the log density, by region for a spectral parameter; for the others only its sum counts."""
+        problem, sky = self.sky.system.problem, shifted(self.sky, {key: step})
+        rise = log_priors(sky, key) - self.priors[key]
+        for patch, after, before in zip(problem.patches, _log_likelihoods(sky), self.pixels, strict=True):
+            if key not in problem.parameters:
+                rise[0] += (after - before).sum()
+            elif patch in problem.patches_of(key):
+                rise += np.bincount(problem.parameters[key].labels(patch), after - before, step.size)
+        return rise
 
 
 def _log_likelihoods(sky: Sky) -> list[Floats]:

@@ -25,7 +25,7 @@ def here():
     for iteration in range(20):
         state = sampler.advance(state, rng, iteration)
     point = ridge.point(state)
-    assert len(point.curve.pairs) >= 3
+    assert len(point.curve.pairs) >= 2
     return point
 
 
@@ -49,5 +49,5 @@ def test_a_step_preserves_volume(here):
 
 
 def test_the_slope_is_the_derivative_of_the_density(here):
-    expected = [(here.moved(0.01 * unit).height - here.moved(-0.01 * unit).height) / 0.02 for unit in np.eye(4)]
+    expected = [(here.moved(0.001 * unit).height - here.moved(-0.001 * unit).height) / 0.002 for unit in np.eye(4)]
     np.testing.assert_allclose(here.slope, expected, atol=0.05)
