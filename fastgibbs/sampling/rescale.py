@@ -21,7 +21,7 @@ from fastgibbs.solver.system import System
 from fastgibbs.sphere import multipoles, sum_over_m
 
 # Above this signal-to-noise ratio of a mode, the plain draws of a_lm and C_l mix well enough by themselves.
-_NOISY = 2.0
+_NOISY = 5.0
 # The proposal reaches this many standard deviations of log(signal + noise).
 _REACH = 8.0
 

@@ -16,7 +16,7 @@ from fastgibbs.solver.problem import Problem
 Step = Callable[[State, Generator, int], State]
 SCHEMES = ("accelerated", "classic")
 # The a_lm overshoot by this much beside per-pixel parameters; not at first, as a far start would then ring on.
-_OVERSHOOT, _SETTLED = -0.7, 10
+_OVERSHOOT, _SETTLED = -0.5, 10
 
 
 def check(problem: Problem, scheme: str, warmup: int) -> None:
