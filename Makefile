@@ -10,7 +10,7 @@ demo: $(VENV)/base  ## Sample a simulated sky of the paper's size
 	$(BIN)/fastgibbs demo
 
 test: $(VENV)/dev  ## The quick checks
-	$(SERIAL) $(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(SERIAL) $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
@@ -18,7 +18,7 @@ lint: $(VENV)/dev
 	$(BIN)/mypy
 
 verify: $(VENV)/dev  ## The long checks; figures go to output/verify
-	$(SERIAL) $(BIN)/python -m pytest -n auto --maxprocesses 4 -m verify
+	$(SERIAL) $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m verify
 
 perf: $(VENV)/dev  ## The benchmarks; fails on a regression against perf/record.json
 	$(SERIAL) $(BIN)/python -m pytest perf

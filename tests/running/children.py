@@ -4,6 +4,7 @@ import asyncio
 import multiprocessing
 import os
 import resource
+import signal
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -75,6 +76,7 @@ def signal_in_ninth_draw(number, times=1):
 
 
 def signal_self(store, number, *, times=1):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     signal_in_ninth_draw(number, times)
     try:
         carry_on(store)

@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 
 from tests.running.problem import sample_tiny
@@ -9,6 +11,14 @@ def reference(tmp_path_factory):
     store = tmp_path_factory.mktemp("reference") / "run.zarr"
     sample_tiny(store)
     return store
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heard():
+    """A shell starts background jobs, such as CI, with SIGINT ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture
