@@ -93,9 +93,10 @@ def main() -> None:
         run = sample(made.data, model, kind, options, warmup=warmup, draws=draws)
         pulls = compare(run, made.truth)
         axes.plot(list(pulls.values()), list(pulls), "o", label=f"{kind} foregrounds")
-    axes.set_xscale("symlog", linthresh=3, linscale=2)
+    reach = max(3.5, *np.abs(axes.get_xlim()))
+    axes.set_xlim(-reach, reach)
     axes.invert_yaxis()
-    axes.legend(frameon=False)
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
     figure.savefig(options.output / "planck_like.png")
     print(f"The stores and the plot are in {options.output}.")
 

@@ -72,8 +72,9 @@ def test_litebird_finds_r(example, real_data):
     assert abs(number_after("peak", out) - 0.01) < 3 * number_after("sigma", out) < 0.02
 
 
-def test_planck_like_recovers_its_sky(example, real_data):
-    out = example("planck_like", "--quick", "--draws", 15, "--foregrounds", "pixel", "--data", real_data)
+@pytest.mark.parametrize("kind", ["harmonic", "pixel"])
+def test_planck_like_recovers_its_sky(example, real_data, kind):
+    out = example("planck_like", "--quick", "--draws", 15, "--foregrounds", kind, "--data", real_data)
     assert abs(number_after("reduced chi-square", out) - 1) < 0.05 and number_after("rms pull of cmb", out) < 2
 
 
