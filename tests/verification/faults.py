@@ -1,11 +1,12 @@
-"""Three classic mistakes, planted in the sampler so that the calibration can be seen to catch them."""
+"""Mistakes to plant in the sampler, so that the checks can be seen to catch them."""
 
+from dataclasses import replace
 from math import isqrt
 
 import numpy as np
 
 from fastgibbs import sphere
-from fastgibbs.sampling import outputs, spectrum
+from fastgibbs.sampling import amplitudes, outputs, rescale, ridge, spectrum
 from fastgibbs.solver.emission import Parameter
 
 
@@ -35,3 +36,28 @@ def dropped_jeffreys_factor(monkeypatch):
         self.jeffreys = False
 
     monkeypatch.setattr(Parameter, "__init__", without_factor)
+
+
+def rescaling_without_jacobian(monkeypatch):
+    log_prior = rescale._Outlook.log_prior
+    monkeypatch.setattr(
+        rescale._Outlook, "log_prior", lambda self, angle: log_prior(self, angle) - np.log(np.sinh(2 * angle))
+    )
+
+
+def ridge_with_a_wrong_prior(monkeypatch):
+    """The move takes the priors of the spectral parameters to be flat in its own coordinates."""
+    log_priors = ridge.log_priors
+    monkeypatch.setattr(ridge, "log_priors", lambda sky, key: 0 * log_priors(sky, key))
+
+
+def overshoot_without_shrinking_the_noise(monkeypatch):
+    """The draw goes past a solution that scatters as widely as the posterior."""
+    draw_sky = amplitudes.draw_sky
+
+    def too_far(preconditioner, state, rng, *, memory=0.0):
+        drawn = draw_sky(preconditioner, state, rng)
+        alm = memory * state.sky.alm + (1 - memory) * drawn.sky.alm
+        return replace(drawn, sky=replace(drawn.sky, alm=alm))
+
+    monkeypatch.setattr(amplitudes, "draw_sky", too_far)

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import fastgibbs as fg
+from fastgibbs.sampling import schemes
 from tests.verification.chains import dataset, run_chain
 from tests.verification.comparisons import compare_marginals
 from tests.verification.oracles import linear, sky
@@ -236,6 +237,18 @@ CASES = [
 
 @pytest.mark.parametrize("build", CASES)
 def test_grid(check, build):
+    compare_with_grid(check, build, classic=check.full)
+
+
+@pytest.mark.parametrize("build", [pixel_foreground_regions, whole_sky_index_and_gain, dust_index_and_temperature])
+def test_ridge_alone(check, monkeypatch, build):
+    """Without the Gibbs steps for these parameters, which would mend most of what a wrong move does."""
+    monkeypatch.setattr(schemes, "spectral", lambda problem, marginal: [])
+    monkeypatch.setattr(schemes, "_instrument", lambda problem: [])
+    compare_with_grid(check, build, classic=False)
+
+
+def compare_with_grid(check, build, *, classic):
     case, rng = build(), np.random.default_rng(6)
     detectors, blocks, instrument = case.experiment(*case.truth.values())
     measured = linear.observe(detectors, blocks, [block.draw(rng, 100.0) for block in blocks], rng, **instrument)
@@ -248,7 +261,7 @@ def test_grid(check, build):
     exact = integrate(log_density, start, 0.03 * abs(start), points=check.size(9, 17))
     chains = {}
     lengths = {"accelerated": check.size(250, 1000)}
-    if check.full and case.model.amplitude_prior == "flat":
+    if classic and case.model.amplitude_prior == "flat":
         lengths["classic"] = case.classic_draws
     for scheme, draws in lengths.items():
         chain = run_chain(dataset(detectors, measured), case.model, draws=draws, warmup=40, scheme=scheme)
