@@ -174,3 +174,16 @@ def test_real_tables(real_data):
             assert_allclose(cl[2:] * table[:, 0] * (table[:, 0] + 1) / (2 * np.pi), table[:, column])
     for path in real_data.glob("beams/*"):
         assert_array_equal(read_beam(path), np.loadtxt(path)[:, 1])
+
+
+@pytest.mark.parametrize("header", ["ell Dl_low Dl_best", "l TT_low TT_best", "l Cl_K Cl_W"])
+def test_rival_columns_are_refused_until_one_is_chosen(tmp_path, header):
+    np.savetxt(tmp_path / "t.txt", np.column_stack([ELL, DL["tt"] / 2, DL["tt"]]), header=header)
+    with pytest.raises(InputError, match="could each be the spectrum"):
+        read_spectrum(tmp_path / "t.txt")
+    assert_allclose(read_spectrum(tmp_path / "t.txt", columns=["ell", "", "tt"], form="dl")["tt"][2:], CL["tt"][2:])
+
+
+def test_a_title_may_name_the_spectrum_in_lower_case(tmp_path):
+    np.savetxt(tmp_path / "t.txt", np.column_stack([ELL, DL["ee"]]), header="The posterior of cl_ee\nell Dl")
+    assert list(read_spectrum(tmp_path / "t.txt")) == ["ee"]

@@ -21,6 +21,7 @@ _ELL = r"l|ell|ells|multipoles?"
 _DL = r"(?<![a-z])d_?\{?\\?(?:l|ell)s?(?![a-z])|(?<![a-z])dl(?=[teb]{2})"
 _DL += r"|\(\s*\\?(?:l|ell)\s*\+\s*1\s*\).{0,12}2\s*\*?\s*\\?(?:pi|π)"
 _CL = r"(?<![a-z])c_?\{?\\?(?:l|ell)s?(?![a-z])|(?<![a-z])cl(?=[teb]{2})"
+_STATED = r"(?<![A-Z])(?:TT|EE|BB|TE|TB|EB)(?![A-Z])|(?<=[CcDd]l_)(?:tt|ee|bb|te|tb|eb)(?![a-z])"
 _SQUARED_KELVIN = r"(?<![a-z])(?:micro|\\?mu ?|u|\u03bc|m)?k(?:_?cmb)?[\])]?(?:\^|\*\*)?2"
 _GHZ = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3}
 _GHZ |= dict.fromkeys(["cm-1", "cm^-1", "1/cm", "icm"], LIGHT_SPEED * 1e-7)
@@ -72,19 +73,28 @@ def read_spectrum(
 def _named_columns(table: Table) -> dict[str, int]:
     ell = table.find(_ELL + "|\u2113")
     where = {} if ell is None else {"ell": ell}
+    candidates: dict[str, list[int]] = {}  # the columns that a spectrum's name, or a bare "dl" or "cl", heads
     for index, label in enumerate(label.lower() for label in table.labels):
         pair = re.search(r"(?:(?<![a-z])|(?<=[cd]l))(tt|ee|bb|te|et|tb|bt|eb|be)(?![a-z])", label)
-        name = label.partition(" ")[0]
+        name, form = label.partition(" ")[0], "dl" if re.search(_DL, label) else "cl"
         if index == ell or re.search(r"err|sigma|^[-+]", name):
             continue
         if table.is_fits and name in _HEALPIX_SPECTRA:
             where.setdefault(_HEALPIX_SPECTRA[name], index)
         elif pair and (pair.start() < 12 or "power" in label):
             where.setdefault(pair[1] if pair[1] in _SPECTRA else pair[1][::-1], index)
-        elif len(where) == (ell is not None) and re.match(f"{_DL}|{_CL}|.*\\(l\\+1\\)", label):
-            stated = {word.lower() for word in re.findall(r"(?<![A-Z])(?:TT|EE|BB|TE|TB|EB)(?![A-Z])", table.notes)}
-            if len(stated) <= 1:
+            candidates.setdefault(f"{form} {pair[1]}", []).append(index)
+        elif re.match(f"{_DL}|{_CL}|.*\\(l\\+1\\)", label):
+            stated = {word.lower() for word in re.findall(_STATED, table.notes)}
+            if len(stated) <= 1 and len(where) == (ell is not None):
                 where[stated.pop() if stated else "tt"] = index
+            candidates.setdefault(form, []).append(index)
+    for indices in candidates.values():
+        if len(indices) > 1 and indices[0] in where.values():
+            raise InputError(
+                f"the columns {table.labels[indices[0]]!r} and {table.labels[indices[1]]!r} could each be the "
+                'spectrum. Say what each holds, with "" for those to skip: columns=["ell", "", "tt"].'
+            )
     if not where.keys() - {"ell"} or (ell is None and not table.is_fits):
         raise InputError(
             f"the header does not say what the {len(table.columns)} column(s) hold, and codes differ in their order. "
@@ -167,7 +177,9 @@ def _spectrum_scale(unit: str | None, level: float) -> float:
     return parsed.scale**2
 
 
-def read_beam(path: FilePath, *, field: int | str | None = None, polarization: bool = False) -> Floats:
+def read_beam(
+    path: FilePath, *, field: int | str | None = None, polarization: bool = False, hdu: int | str | None = None
+) -> Floats:
     """Read a beam transfer function: text with l and b_l, or a HEALPix FITS table.
 
     Parameters
@@ -177,6 +189,8 @@ def read_beam(path: FilePath, *, field: int | str | None = None, polarization: b
         The column, counted from 0 or by name. By default the first that is not l.
     polarization : bool
         Give two rows, for temperature and polarization. Without a column for E the two are the same.
+    hdu : int or str, optional
+        The FITS extension, if not the first table.
 
     Returns
     -------
@@ -184,7 +198,7 @@ def read_beam(path: FilePath, *, field: int | str | None = None, polarization: b
         b_l from l = 0. Below the table's first row it is continued as a Gaussian with b_0 = 1.
     """
     with about(str(path)):
-        table = read_table(path)
+        table = read_table(path, hdu)
         ell_column = table.find(_ELL)
         if ell_column is None and not table.is_fits and len(table.columns) > 1:
             ell_column = 0
@@ -193,7 +207,7 @@ def read_beam(path: FilePath, *, field: int | str | None = None, polarization: b
             raise InputError("the table has multipoles but no b_l.")
         chosen = [others[0] if field is None else table.select(field)]
         if polarization:
-            named = table.find(r"(b_?l?_?)?(e|ee|gradient|pol|polari[sz]ation)")
+            named = table.find(r"(b_?l?_?)?(e|ee|gradient|pol|polari[sz]ation)|transfer_qu")
             chosen.append(chosen[0] if named is None else named)
         ell, rows = _multipoles(table, ell_column)
         beam = np.array([table.values(index)[rows] for index in chosen])
