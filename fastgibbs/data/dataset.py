@@ -90,11 +90,13 @@ class Dataset:
         seed : int
             The seed of that noise.
         """
-        from fastgibbs.data.degrade import degrade_bands
+        from fastgibbs.data.degrade import degrade_bands, warn_if_sky_is_lost
 
         masks = {key: mask for key, mask in self.arguments().items() if key != "bands"}
         bands = degrade_bands(self.bands, nside, fwhm_deg, lmax, noise_rms, seed)
-        return Dataset(bands, **{key: mask_at(mask, nside) for key, mask in masks.items()})
+        result = Dataset(bands, **{key: mask_at(mask, nside) for key, mask in masks.items()})
+        warn_if_sky_is_lost(self, result)
+        return result
 
     def arguments(self) -> dict[str, Any]:
         """Keyword arguments that rebuild this data set bit for bit."""

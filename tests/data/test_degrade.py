@@ -121,3 +121,9 @@ def test_a_band_of_unknown_coordinates_is_not_rotated():
 def test_a_tabulated_beam_is_not_sharpened():
     with pytest.raises(InputError, match="degrade_map: .*sharper than the map's own beam"):
         degrade_map(seen(16, 30.0), input_beam=hp.gauss_beam(np.radians(30), 40), **TARGET)
+
+
+def test_degrading_warns_when_small_holes_cost_much_of_the_sky():
+    data = Dataset([band(seen(16, 5.0))], mask=np.random.default_rng(0).random(3072) > 0.2)
+    with pytest.warns(FastgibbsWarning, match=r"cuts the used sky of band 'b' from \d+% to"):
+        data.degrade(**TARGET, noise_rms=1.0, seed=0)
