@@ -75,6 +75,14 @@ def in_unit(value: Any, what: str, unit: str) -> Any:
         raise InputError(f"{what} is in {unit_of(value)!r}, which does not convert to {unit}.") from None
 
 
+def plain(value: Any, what: str, unit: str | None = None) -> Any:
+    """Like `in_unit`, but a unit that is not converted is an error."""
+    value = in_unit(value, what, unit) if unit else value
+    if found := unit_of(value):
+        raise InputError(f"{what} is in {found!r}. Give plain numbers{f', in {unit}' if unit else ''}.")
+    return value
+
+
 def as_number(value: Any, what: str, unit: str, low: float, high: float) -> float:
     """One number from `low` to `high`, in `unit`."""
     number = as_floats(in_unit(value, what, unit), what)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastgibbs.arrays import Floats
+from fastgibbs.data.values import plain
 from fastgibbs.errors import InputError
 
 SPECTRA = ("tt", "ee", "bb", "te", "tb", "eb")
@@ -30,8 +31,9 @@ def number(value: Any, what: str) -> float:
     return float(value)
 
 
-def array(values: Any, what: str) -> Floats:
-    """A read-only float64 copy."""
+def array(values: Any, what: str, unit: str | None = None) -> Floats:
+    """A read-only float64 copy. A quantity is converted to `unit`, or refused if there is none."""
+    values = plain(values, what, unit)
     try:
         result = np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -64,7 +66,7 @@ def spectra(cl: Any, what: str) -> Floats | dict[str, Floats]:
 
 
 def _spectrum(cl: Any, what: str) -> Floats:
-    result = array(cl, what)
+    result = array(cl, what, "uK2")
     if result.ndim != 1:
         raise InputError(f"{what} must hold one C_l for each l from 0; its shape is {result.shape}.")
     return result

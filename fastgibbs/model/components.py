@@ -171,7 +171,7 @@ class Template:
 
     def _checked(self, values: Any, what: str) -> Floats:
         values = np.ma.filled(values.astype(np.float64), np.nan) if np.ma.isMaskedArray(values) else values
-        values = arguments.array(values, f"{what}: the map")
+        values = arguments.array(values, f"{what}: the map", "uK")
         if values.ndim == 0 or np.atleast_2d(values).shape[:-1] != (len(self.stokes),):
             raise InputError(
                 f"{what}: a map of shape {values.shape} does not fit stokes={self.stokes!r}. "

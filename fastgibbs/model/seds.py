@@ -9,6 +9,7 @@ import numpy as np
 
 from fastgibbs.arrays import Floats
 from fastgibbs.data import Band
+from fastgibbs.data.values import plain
 from fastgibbs.errors import InputError
 from fastgibbs.model import arguments
 from fastgibbs.model.arguments import settle
@@ -56,7 +57,7 @@ class SED:
             if name not in values:
                 values[name] = setting.centre if isinstance(setting, Prior) else setting
         given = {name: np.asarray(value, dtype=np.float64) for name, value in values.items()}
-        freq = np.asarray(freq_ghz, dtype=np.float64)
+        freq = np.asarray(plain(freq_ghz, "freq_ghz", "GHz"), dtype=np.float64)
         return self._shape(freq, **given) / self._shape(np.asarray(self.nu0_ghz), **given)
 
     def with_parameters(self, **settings: Setting) -> Self:
@@ -313,6 +314,8 @@ def _call(function: Callable[..., Any], what: str, freq_ghz: Floats, values: Map
 
 
 def _table(table: Any, what: str) -> tuple[Floats, Floats]:
+    if isinstance(table, list | tuple) and len(table) == 2:
+        table = (plain(table[0], f"{what}: freq_ghz", "GHz"), plain(table[1], f"{what}: the table's values"))
     columns = arguments.array(table, f"{what}: a table (freq_ghz, values), with both of one length,")
     if columns.ndim != 2 or len(columns) != 2 or not columns.size or not np.isfinite(columns).all():
         raise InputError(f"{what}: a table must be two lists of finite numbers, (freq_ghz, values), of one length.")

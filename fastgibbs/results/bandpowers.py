@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from fastgibbs.arrays import Floats, Integers
+from fastgibbs.data.values import plain
 from fastgibbs.errors import InputError
 
 Theory = ArrayLike | Mapping[str, ArrayLike]
@@ -24,6 +25,7 @@ def theory_spectrum(cl: Theory, spectrum: str, lmin: int, lmax: int, *, allow_ze
         if spectrum not in cl:
             raise InputError(f"the theory has no {spectrum!r} spectrum, only {sorted(cl)}.")
         cl = cl[spectrum]
+    cl = plain(cl, "the theory spectrum", "uK2")
     try:
         values = np.atleast_1d(np.asarray(cl, dtype=np.float64))
     except (TypeError, ValueError) as error:

@@ -65,7 +65,7 @@ def simulate(
         raise InputError(f"model is a {type(model).__name__}, where a Model is needed. Wrap it as Model([...]).")
     channels = tuple(instrument) if isinstance(instrument, Iterable) else ()
     if not channels or not all(isinstance(channel, Channel) for channel in channels):
-        raise InputError('the instrument must be a list of Channels, such as preset("wmap", nside=64).')
+        raise InputError('the instrument must be a list of Channels, such as preset("wmap", nside=64) or data.bands.')
     if not isinstance(truth, Mapping | None):
         raise InputError(f'truth is a {type(truth).__name__}. Pass a dict, such as {{"monopole": -13.0}}.')
 

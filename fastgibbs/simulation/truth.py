@@ -10,6 +10,7 @@ from scipy import stats
 from fastgibbs import healpix, sphere
 from fastgibbs.arrays import Floats
 from fastgibbs.data import Dataset
+from fastgibbs.data.values import plain
 from fastgibbs.errors import InputError
 from fastgibbs.fiducial import lcdm_spectrum
 from fastgibbs.model import CMB, Dipole, Foreground, HarmonicForeground, Model, Monopole, Template
@@ -45,8 +46,9 @@ class Truth:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=tuple(f"true {name}".encode())))
 
     def _given(self, name: str, dtype: type = float) -> Any:
+        given = plain(self.given[name], f"truth: {name!r}")
         try:
-            values: Any = np.array(self.given[name], dtype=dtype)
+            values: Any = np.array(given, dtype=dtype)
         except (TypeError, ValueError):
             raise InputError(f"truth: {name!r} must be a number or an array of numbers.") from None
         if np.isinf(values).any() or np.isnan(values).all():
