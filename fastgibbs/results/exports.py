@@ -4,43 +4,23 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastgibbs.arrays import Floats
-from fastgibbs.errors import InputError
 from fastgibbs.healpix import nside_of
 from fastgibbs.results import sky, streaming
 from fastgibbs.results.bandpowers import dl_per_cl
 from fastgibbs.results.convergence import QUANTILES, label
+from fastgibbs.results.files import writing
 
 if TYPE_CHECKING:
     from fastgibbs.results.run import Run
 
 UNSEEN = -1.6375e30
 COMMANDER_ORDER = ("tt", "te", "tb", "ee", "eb", "bb")
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` when all went well, so that no reader sees half a file."""
-    draft = path.with_name(f".partial.{path.name}") if path.name else path
-    try:
-        if path.is_dir():
-            raise IsADirectoryError(0, "it is a folder")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(b"")
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}. Choose another path.") from error
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def export_all(run: Run, directory: Path) -> list[Path]:

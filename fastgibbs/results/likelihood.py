@@ -9,6 +9,7 @@ import zlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from fastgibbs.errors import FastgibbsWarning, InputError
 from fastgibbs.results import gaussianize
 from fastgibbs.results.amplitude_tilt import AmplitudeTilt, fit_amplitude_tilt
 from fastgibbs.results.bandpowers import Bins, Conditionals, Theory, theory_spectrum
+from fastgibbs.results.files import writing
 
 FILE_VERSION = 1
 FEWEST_CARRYING_DRAWS = 20
@@ -116,7 +118,7 @@ class Likelihood(ABC):
         """Write one file, in NumPy's npz format, that `load_likelihood` reads without the chain."""
         arrays: dict[str, Any] = {"version": FILE_VERSION, "kind": self.kind, **vars(self.bins)}
         arrays |= {field.name: getattr(self, field.name) for field in fields(self) if field.name != "bins"}
-        with open(path, "wb") as file:
+        with writing(Path(path).expanduser()) as draft, open(draft, "wb") as file:
             np.savez_compressed(file, **arrays)
 
     @abstractmethod
@@ -260,7 +262,7 @@ def load_likelihood(path: str | os.PathLike[str]) -> Likelihood:
     """Read a file that `Likelihood.save` wrote. It needs neither the chain nor the data."""
     kinds = {kind.kind: kind for kind in (BlackwellRao, GaussianizedBlackwellRao)}
     try:
-        with open(path, "rb") as file:
+        with open(Path(path).expanduser(), "rb") as file:
             arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
         version = int(arrays.pop("version"))
         if version <= FILE_VERSION:

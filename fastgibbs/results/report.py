@@ -17,7 +17,7 @@ from fastgibbs.fiducial import lcdm_spectrum
 from fastgibbs.model import HarmonicForeground
 from fastgibbs.results import description, plots, spectra
 from fastgibbs.results.bandpowers import Theory, theory_spectrum
-from fastgibbs.results.exports import writing
+from fastgibbs.results.files import writing
 from fastgibbs.results.markup import element
 
 if TYPE_CHECKING:

@@ -203,17 +203,18 @@ class Run:
 
         `theory` is the spectrum to compare with, by default LCDM.
         """
-        return write_report(self, Path(path), theory)
+        return write_report(self, Path(path).expanduser(), theory)
 
     def export(self, directory: str | os.PathLike[str]) -> list[Path]:
         """Write every mean and standard deviation as FITS, the spectra as tables, and Commander's sigma_l file."""
-        return exports.export_all(self, Path(directory))
+        return exports.export_all(self, Path(directory).expanduser())
 
     def export_draw(
         self, name: str, path: str | os.PathLike[str], *, chain: int | None = None, draw: int | None = None
     ) -> Path:
         """Write `draw_map(name, chain=chain, draw=draw)` as a HEALPix FITS file."""
-        return exports.write_map(self, name, self.draw_map(name, chain=chain, draw=draw), Path(path), "posterior draw")
+        values = self.draw_map(name, chain=chain, draw=draw)
+        return exports.write_map(self, name, values, Path(path).expanduser(), "posterior draw")
 
     def __repr__(self) -> str:
         return f"Run {self.path}\n{description.overview(self).text()}"

@@ -70,6 +70,8 @@ class Summary:
         spread = np.sqrt(2 / self.degrees_of_freedom)
         if self.fits:
             meaning = "the model fits the data"
+        elif self.reduced_chi2 > 1 and any(fault.startswith("chi2") for fault in self.faults):
+            meaning = "chi-square has not settled, so the warm-up may be too short, or the model may miss something"
         elif self.reduced_chi2 > 1:
             meaning = "the model or the stated noise misses something; see the chi-square and residual maps"
         else:

@@ -10,6 +10,7 @@ from html.parser import HTMLParser
 import healpy as hp
 import numpy as np
 import pytest
+from astropy import units as u
 from astropy.io import fits
 
 import fastgibbs as fg
@@ -150,3 +151,32 @@ def test_no_variable_is_read_whole(run, tmp_path, monkeypatch):
     run.summary(map_pixels=4), run.export(tmp_path), run.residuals(draws=2), run.error_budget()
     run.blackwell_rao(lmax=16)
     assert max(sizes) <= 2000 < run.posterior["cl_tt"][0].size
+
+
+def test_every_writer_takes_a_tilde_for_the_home_folder(run_of, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    run_of("fixed_spectrum").report("~/report.html")
+    run = run_of("temperature")
+    run.export("~/export")
+    run.export_draw("cmb", "~/draw.fits")
+    run.blackwell_rao(lmax=8).save("~/new/tt.npz")
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
+    assert {"draw.fits", "export", "new", "report.html"} <= {path.name for path in (tmp_path / "home").iterdir()}
+    assert fg.load_likelihood("~/new/tt.npz").lmax == 8
+
+
+def test_our_readers_take_the_exports_without_guessing(run, tmp_path):
+    run.export(tmp_path)
+    with pytest.raises(fg.InputError, match="could each be the spectrum"):
+        fg.read_spectrum(tmp_path / "spectrum_tt.txt")
+    median = fg.read_spectrum(tmp_path / "spectrum_tt.txt", columns=["ell", "", "", "tt"])["tt"]
+    np.testing.assert_allclose(median[2:], run.posterior["cl_tt"].median(("chain", "draw"))[2:], rtol=1e-5)
+    beam = fg.read_beam(tmp_path / "cmb_mean.fits", hdu="BEAM")
+    np.testing.assert_allclose(beam, run.data.bands[0].transfer(len(beam) - 1, "I"))
+
+
+def test_a_theory_may_be_a_quantity(run):
+    likelihood, theory = run.blackwell_rao(lmax=8), fg.lcdm_spectrum(8)["tt"]
+    assert likelihood.log_likelihood(1e-12 * theory * u.K**2) == pytest.approx(likelihood.log_likelihood(theory))

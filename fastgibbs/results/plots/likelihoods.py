@@ -24,10 +24,11 @@ CONTOURS = (2.30, 6.18, 11.83)
 
 
 def slices(
-    run: Run, *, ells: Sequence[int] | None = None, spectrum: str = "tt", theory: Theory | None = None
+    run: Run, *, ells: Sequence[int] | int | None = None, spectrum: str = "tt", theory: Theory | None = None
 ) -> Figure:
     """The likelihood of single multipoles or bins, each with all others marginalized; by default eight of them."""
     bins = sampled_bins(run, spectrum)
+    ells = [ells] if isinstance(ells, int | np.integer) else ells
     if ells is None and bins:
         ells = [bins[i].first for i in np.unique(np.geomspace(1, len(bins), 8).round().astype(int) - 1)]
         ells = [one.first for one in bins] if len(bins) <= 8 else ells
