@@ -7,6 +7,8 @@ samples both indices on 70% of the sky, in one of these ways:
     flat      the same, with the flat prior on the amplitudes of Eriksen et al. (2008)
     narrow    as jeffreys, with priors as narrow as the true indices' scatter over the sky
     regions   as jeffreys, with one index for every 16 pixels
+    shuffled  narrow priors without the Jeffreys factor, on a sky whose indices are shuffled among the pixels: the
+              one case in which the prior, independent from pixel to pixel, is true
     known     the true indices, which shows what this sky and this noise give by chance
 """
 
@@ -54,23 +56,26 @@ def fitted_model(fit: str, indices: dict, nside: int, lmax: int) -> fg.Model:
     if fit == "known":
         return build_model(cmb, indices["synch_beta"], indices["dust_beta"])
     regions = nside // 4 if fit == "regions" else "pixel"
-    widths = (0.05, 0.04) if fit == "narrow" else (0.2, 0.1)
-    synchrotron = fg.Gaussian(-3.0, widths[0], bounds=(-4.0, -2.0), regions=regions)
-    dust = fg.Gaussian(1.55, widths[1], bounds=(1.0, 2.1), regions=regions)
+    widths = (0.05, 0.04) if fit in ("narrow", "shuffled") else (0.2, 0.1)
+    synchrotron = fg.Gaussian(-3.0, widths[0], bounds=(-4.0, -2.0), regions=regions, jeffreys=fit != "shuffled")
+    dust = fg.Gaussian(1.55, widths[1], bounds=(1.0, 2.1), regions=regions, jeffreys=fit != "shuffled")
     return build_model(cmb, synchrotron, dust, "flat" if fit == "flat" else "jeffreys")
 
 
 def main() -> None:
-    options = parse(__doc__, r=["0.01", "0"], fit=["jeffreys", "flat", "narrow", "regions", "known"])
+    options = parse(__doc__, r=["0.01", "0"], fit=["jeffreys", "flat", "narrow", "regions", "shuffled", "known"])
     resolution, warmup, draws = (QUICK, 20, 100) if options.quick else (FULL, 60, 60)
     nside, fwhm_deg, lmax = resolution.values()
     channels = fg.preset("litebird", nside=nside, fwhm_deg=fwhm_deg, stokes="QU")
-    amplitudes, indices, mask = read_pysm(options.data, resolution)
+    amplitudes, smooth, mask = read_pysm(options.data, resolution)
+    rng = np.random.default_rng(options.seed)
+    shuffled = {name: rng.permutation(values) for name, values in smooth.items()}
     for r in options.r:
-        sky = build_model(fg.CMB(lmax=lmax, cl=fg.lcdm_spectrum(lmax, r=float(r))), *indices.values())
-        made = fg.simulate(sky, channels, seed=options.seed, truth=amplitudes, mask=mask)
         posteriors = {}
         for fit in options.fit:
+            indices = shuffled if fit == "shuffled" else smooth
+            sky = build_model(fg.CMB(lmax=lmax, cl=fg.lcdm_spectrum(lmax, r=float(r))), *indices.values())
+            made = fg.simulate(sky, channels, seed=options.seed, truth=amplitudes, mask=mask)
             model = fitted_model(fit, indices, nside, lmax)
             run = sample(made.data, model, f"r{r}_{fit}", options, warmup=warmup, draws=draws)
             found = posteriors[fit] = run.tensor_to_scalar()

@@ -68,7 +68,7 @@ def test_the_paper_simulation_in_full(example, request):
 
 
 def test_litebird_finds_r(example, real_data):
-    out = example("litebird", "--quick", "--draws", 60, "--r", "0.01", "--fit", "jeffreys", "--data", real_data)
+    out = example("litebird", "--quick", "--draws", 60, "--r", "0.01", "--fit", "shuffled", "--data", real_data)
     assert abs(number_after("peak", out) - 0.01) < 3 * number_after("sigma", out) < 0.02
 
 
