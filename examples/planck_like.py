@@ -81,10 +81,9 @@ def main() -> None:
         for name, file in PYSM.items()
     }
     mask = amplitudes["dust_amplitude"] < np.quantile(amplitudes["dust_amplitude"], 0.85)
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    axes = figure.add_subplot(xlabel="(mean - true) / sigma")
-    axes.axvspan(-1, 1, color="0.9")
-    for kind in options.foregrounds:
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    panels = figure.subplots(1, len(options.foregrounds), sharey=True, squeeze=False)[0]
+    for kind, axes in zip(options.foregrounds, panels, strict=True):
         print(f"Foregrounds: {kind}")
         channels = planck_channels(options.data, nside, fwhm_deg)
         model = build_model(channels, lmax, kind)
@@ -92,11 +91,11 @@ def main() -> None:
         made = fg.simulate(model, channels, seed=options.seed, truth=truth, mask=mask)
         run = sample(made.data, model, kind, options, warmup=warmup, draws=draws)
         pulls = compare(run, made.truth)
-        axes.plot(list(pulls.values()), list(pulls), "o", label=f"{kind} foregrounds")
-    reach = max(3.5, *np.abs(axes.get_xlim()))
-    axes.set_xlim(-reach, reach)
-    axes.invert_yaxis()
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+        reach = 1.1 * max(3, *map(abs, pulls.values()))
+        axes.axvspan(-1, 1, color="0.9")
+        axes.plot(list(pulls.values()), list(pulls), "o")
+        axes.set(xlim=(-reach, reach), xlabel="(mean - true) / sigma", title=f"{kind} foregrounds")
+    panels[0].invert_yaxis()
     figure.savefig(options.output / "planck_like.png")
     print(f"The stores and the plot are in {options.output}.")
 

@@ -41,6 +41,7 @@ class Point:
             sum(float(v.sum()) for v in (*self.pixels, *self.priors.values())) - np.vdot(self.white, self.white) / 2
         )
 
+    @np.errstate(over="ignore", invalid="ignore")  # a wild proposal gets no finite height, and is rejected
     def moved(self, step: Floats) -> "Point":
         return Point(shifted(self.sky, self.curve.change(self.t, step)), self.inverse_root, self.curve)
 
