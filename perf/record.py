@@ -32,4 +32,4 @@ class Record:
 
     def table(self) -> list[str]:
         rows = [(name, value, self.committed.get(name, float("nan"))) for name, value in self.measured.items()]
-        return [f"{'':44}{'measured':>10}{'record':>10}"] + [f"{n:44}{new:10.4g}{old:10.4g}" for n, new, old in rows]
+        return [f"{'':48}{'measured':>10}{'record':>10}"] + [f"{n:48}{new:10.4g}{old:10.4g}" for n, new, old in rows]

@@ -1,8 +1,9 @@
 """Whole chains, storing included: cost, mixing, memory, growth, and the paper's algorithm as the baseline."""
 
-import time
-import warnings
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -56,22 +57,19 @@ def test_other_problems(name, figure):
         figure(f"{name}: {key}", found[key])
 
 
+@pytest.mark.filterwarnings("ignore::fastgibbs.FastgibbsWarning")
 def test_two_chains_on_two_cores(tmp_path, figure):
-    def seconds_a_draw(chains):
-        """Extending a run twice leaves out the set-up, which both extensions pay."""
-        store, times = tmp_path / str(chains), []
-        fg.sample(
-            *problems.reference(), store, draws=1, warmup=20, chains=chains, seed=0, threads=chains, progress=False
-        )
-        for draws in (11, 321):
-            start = time.perf_counter()
-            fg.resume(store, draws=draws, progress=False)
-            times.append(time.perf_counter() - start)
-        return (times[1] - times[0]) / (300 * chains)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fg.FastgibbsWarning)
-        figure("two chains over one: time a draw", seconds_a_draw(2) / seconds_a_draw(1), 1.25)
+    """Three runs are extended in turn, and the fastest stretch of each counts."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        runs, best = {"one": (1, None), "threads": (2, None), "processes": (2, pool)}, {}
+        for name, (chains, executor) in runs.items():
+            options = {"chains": chains, "threads": chains, "executor": executor, "progress": False}
+            fg.sample(*problems.reference(), tmp_path / name, draws=1, warmup=30, seed=0, **options)
+        for draws, (name, (chains, executor)) in product((101, 201, 301), runs.items()):
+            run = fg.resume(tmp_path / name, draws=draws, executor=executor, progress=False)
+            best[name] = min(best.get(name, np.inf), run.sample_stats["seconds"].values[:, -100:].mean() / chains)
+    for name in ("threads", "processes"):
+        figure(f"two chains in {name} over one: time a draw", best[name] / best["one"], 1.25)
 
 
 @pytest.fixture
