@@ -1,4 +1,4 @@
-"""The large problems, which take too long for `make perf`, and the plot of how cost grows.
+"""How cost grows with Nside, up to sizes that take too long for `make perf`.
 
 python -m perf.scaling
 """
@@ -27,8 +27,8 @@ def plot(runs: dict[str, dict[str, float]]) -> Figure:
 
 if __name__ == "__main__":
     runs = {}
-    for name in (*(f"nside_{nside}" for nside in NSIDES), "small_patch", "own_beams_256", "planck_like"):
-        few = name in ("nside_512", "own_beams_256", "planck_like")
-        runs[name] = in_new_process(name, warmup=6 if few else 12, draws=4 if few else 10)
-        print(name, json.dumps(runs[name]), flush=True)
+    for nside in NSIDES:
+        # The ridge move, which costs time and memory, needs 20 draws of warm-up and runs in every fourth draw.
+        runs[f"nside_{nside}"] = found = in_new_process(f"nside_{nside}", warmup=20, draws=4 if nside > 256 else 12)
+        print(nside, json.dumps(found), flush=True)
     plot(runs).savefig(PLOT, dpi=100)
