@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 PATH = Path(__file__).with_name("record.json")
-# Every figure is a cost, lower being better. Repeated runs on an idle machine stay well within this factor.
+# Every figure is a cost, lower being better. Repeated runs on an idle machine stay within this factor.
 ALLOWANCE = 1.4
 
 

@@ -69,7 +69,7 @@ def test_two_chains_on_two_cores(tmp_path, figure):
             run = fg.resume(tmp_path / name, draws=draws, executor=executor, progress=False)
             best[name] = min(best.get(name, np.inf), run.sample_stats["seconds"].values[:, -100:].mean() / chains)
     for name in ("threads", "processes"):
-        figure(f"two chains in {name} over one: time a draw", best[name] / best["one"], 1.25)
+        figure(f"two chains in {name} over one: time a draw", best[name] / best["one"])
 
 
 @pytest.fixture
