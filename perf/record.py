@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 PATH = Path(__file__).with_name("record.json")
-# Every figure is a cost, lower being better. Repeated runs on an idle machine stay within this factor.
+# Every figure is a cost, lower being better. The factor leaves room for the noise of a shared host.
 ALLOWANCE = 1.4
 
 
