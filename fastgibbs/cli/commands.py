@@ -7,7 +7,6 @@ from fastgibbs import running
 from fastgibbs.cli.executors import open_executor
 from fastgibbs.cli.parameters import read_job, read_sampling
 from fastgibbs.data import plausibility
-from fastgibbs.errors import InputError
 from fastgibbs.model import CMB
 from fastgibbs.results import description, open_run
 from fastgibbs.running.chain import make_sampler, stored_variables
@@ -53,15 +52,13 @@ def check(path: Path, store: Path | None) -> None:
 
 def run(path: Path, store: Path | None, executor: str | None, threads: int | None, quiet: bool) -> None:
     job = read_job(path)
-    store, options = store or job.sampling.store, dict(job.sampling.options)
-    if (store / "zarr.json").exists():
-        raise InputError(f"{store} exists already. `fastgibbs resume` continues that run; --store starts another.")
+    options = dict(job.sampling.options)
     if threads is not None:
         options["threads"] = threads
     if quiet:
         options["progress"] = False
     with open_executor(executor or job.sampling.executor, options["chains"]) as pool:
-        print(running.sample(job.data, job.model, store, executor=pool, **options))
+        print(running.sample(job.data, job.model, store or job.sampling.store, executor=pool, **options))
 
 
 def resume(store: Path, draws: int | None, executor: str | None, threads: int | None, quiet: bool) -> None:

@@ -60,7 +60,7 @@ def require_vacant(path: Path) -> None:
     if os.path.exists(path) and (path == Path.cwd() or not path.is_dir() or any(path.iterdir())):
         raise InputError(
             f"store {path} already exists, and is never overwritten. "
-            "Go on with it by resume(), read it with open_run(), or choose another path."
+            "Go on with it by resume() or `fastgibbs resume`, read it with open_run(), or choose another path."
         )
     parent = existing_parent(path)
     if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
