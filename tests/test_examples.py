@@ -67,8 +67,9 @@ def test_the_paper_simulation_in_full(example, request):
     assert number_after("CMB residual, rms [uK]", out) < 4 and abs(number_after("dust amplitude", out) - 1) < 0.05
 
 
-def test_litebird_finds_r(example, real_data):
-    out = example("litebird", "--quick", "--draws", 60, "--r", "0.01", "--fit", "shuffled", "--data", real_data)
+@pytest.mark.parametrize("fit", ["jeffreys", "shuffled"])
+def test_litebird_finds_r(example, real_data, fit):
+    out = example("litebird", "--quick", "--draws", 60, "--r", "0.01", "--fit", fit, "--data", real_data)
     assert abs(number_after("peak", out) - 0.01) < 3 * number_after("sigma", out) < 0.02
 
 
